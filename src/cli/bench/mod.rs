@@ -1,0 +1,231 @@
+//! `ramlog bench`: a closed-loop load generator. Each connection sends a batch and reads its replies.
+
+mod wire;
+
+use std::io::Write;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use clap::{Args, ValueEnum, value_parser};
+use hdrhistogram::Histogram;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::task::JoinSet;
+
+use crate::config::{ByteSize, resolve};
+use wire::{Answer, Protocol, Template};
+
+/// How long one batch may go unanswered.
+const BATCH_LIMIT: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Workload {
+    /// Read keys at random
+    Get,
+    /// Write keys at random
+    Set,
+    /// Nine reads to a write
+    Mixed,
+    /// Write every key once
+    Fill,
+    /// Read every key once
+    Check,
+}
+
+#[derive(Args)]
+pub struct BenchArgs {
+    /// Servers, separated by commas; the connections are spread over them
+    #[arg(
+        long,
+        value_name = "HOST:PORT",
+        default_value = "127.0.0.1:11211",
+        value_delimiter = ','
+    )]
+    server: Vec<String>,
+
+    #[arg(long, default_value = "mixed")]
+    workload: Workload,
+
+    #[arg(long, default_value = "memcached")]
+    protocol: Protocol,
+
+    #[arg(long, default_value_t = 8, value_parser = value_parser!(u64).range(1..=100_000))]
+    connections: u64,
+
+    /// Requests in flight on each connection
+    #[arg(long, default_value_t = 32, value_parser = value_parser!(u64).range(1..=4096))]
+    depth: u64,
+
+    /// How many different keys
+    #[arg(long, default_value_t = 1_000_000, value_parser = value_parser!(u64).range(1..))]
+    keys: u64,
+
+    #[arg(long, default_value_t = 16, value_parser = value_parser!(u64).range(1..=250))]
+    key_size: u64,
+
+    #[arg(long, default_value = "100")]
+    value_size: ByteSize,
+
+    /// How long to run; fill and check end when they are done
+    #[arg(long, default_value_t = 5.0)]
+    seconds: f64,
+
+    /// With Redis: follow each batch with WAIT for this many replicas
+    #[arg(long, value_name = "REPLICAS")]
+    wait: Option<usize>,
+
+    /// Print JSON in place of text
+    #[arg(long)]
+    json: bool,
+}
+
+struct Tally {
+    requests: u64,
+    misses: u64,
+    errors: u64,
+    /// From the sending of a batch to its last reply, in nanoseconds.
+    latency: Histogram<u64>,
+}
+
+impl Tally {
+    fn new() -> Self {
+        Self {
+            requests: 0,
+            misses: 0,
+            errors: 0,
+            latency: Histogram::new(2).expect("a valid precision"),
+        }
+    }
+}
+
+pub async fn run(args: BenchArgs) -> Result<()> {
+    let duration = Duration::try_from_secs_f64(args.seconds.min(1e9))
+        .context("--seconds must not be negative")?;
+    ensure!(
+        (args.keys - 1).to_string().len() as u64 <= args.key_size,
+        "--key-size is too small for {} keys",
+        args.keys
+    );
+    ensure!(args.value_size.0 <= 64 << 20, "--value-size can be 64m at most");
+    ensure!(
+        args.wait.is_none() || args.protocol == Protocol::Redis,
+        "--wait needs --protocol redis"
+    );
+    crate::sys::process::raise_file_limit()?;
+    let servers: Vec<SocketAddr> =
+        args.server.iter().map(|server| resolve(server, 11211)).collect::<Result<_>>()?;
+    let mut streams = Vec::new();
+    for server in servers.iter().cycle().take(args.connections as usize) {
+        let stream = TcpStream::connect(server)
+            .await
+            .with_context(|| format!("cannot connect to {server}"))?;
+        stream.set_nodelay(true)?;
+        streams.push(stream);
+    }
+
+    let (args, started) = (Arc::new(args), Instant::now());
+    let mut tasks: JoinSet<_> = (0..)
+        .zip(streams)
+        .map(|(number, stream)| drive(args.clone(), number, stream, started + duration))
+        .collect();
+    let mut total = Tally::new();
+    while let Some(tally) = tasks.join_next().await {
+        let tally = tally??;
+        total.requests += tally.requests;
+        total.misses += tally.misses;
+        total.errors += tally.errors;
+        total.latency.add(tally.latency)?;
+    }
+    report(&total, started.elapsed(), args.json)
+}
+
+async fn drive(
+    args: Arc<BenchArgs>,
+    number: u64,
+    mut stream: TcpStream,
+    end: Instant,
+) -> Result<Tally> {
+    let get = Template::new(args.protocol, args.key_size as usize, None);
+    let set = Template::new(args.protocol, args.key_size as usize, Some(args.value_size.0));
+    let (mut random, mut tally) = (fastrand::Rng::new(), Tally::new());
+    let mut each_key = (number..args.keys).step_by(args.connections as usize);
+    let (mut output, mut input) = (Vec::new(), Vec::with_capacity(16 << 10));
+    loop {
+        let sent_at = Instant::now();
+        let mut next = || match args.workload {
+            Workload::Fill => Some((&set, each_key.next()?)),
+            Workload::Check => Some((&get, each_key.next()?)),
+            _ if sent_at >= end => None,
+            Workload::Get => Some((&get, random.u64(..args.keys))),
+            Workload::Set => Some((&set, random.u64(..args.keys))),
+            Workload::Mixed => {
+                Some((if random.u8(..10) == 0 { &set } else { &get }, random.u64(..args.keys)))
+            }
+        };
+        output.clear();
+        let count = (0..args.depth)
+            .map_while(|_| next())
+            .map(|(template, key)| template.write(key, &mut output))
+            .count();
+        if count == 0 {
+            return Ok(tally);
+        }
+        args.wait.inspect(|&replicas| wire::write_wait(replicas, &mut output));
+
+        // Both at once, or a batch of large values could fill the socket in both directions.
+        let (mut reader, mut writer) = stream.split();
+        let write = async { Ok(writer.write_all(&output).await?) };
+        let read = read_replies(
+            &mut reader,
+            &mut input,
+            count + usize::from(args.wait.is_some()),
+            &mut tally,
+        );
+        tokio::time::timeout(BATCH_LIMIT, async { tokio::try_join!(biased; write, read) })
+            .await
+            .context("the server does not answer")??;
+        tally.requests += count as u64;
+        tally.latency.record(sent_at.elapsed().as_nanos() as u64)?;
+    }
+}
+
+async fn read_replies(
+    reader: &mut (impl AsyncReadExt + Unpin),
+    input: &mut Vec<u8>,
+    mut count: usize,
+    tally: &mut Tally,
+) -> Result<()> {
+    while count > 0 {
+        input.reserve(8 << 10);
+        ensure!(reader.read_buf(input).await? > 0, "the server closed the connection");
+        let mut at = 0;
+        while let Some((answer, len)) = wire::parse_reply(&input[at..])? {
+            count = count.checked_sub(1).context("more replies than requests")?;
+            at += len;
+            tally.misses += u64::from(answer == Answer::Miss);
+            tally.errors += u64::from(answer == Answer::Error);
+        }
+        input.drain(..at);
+    }
+    Ok(())
+}
+
+fn report(tally: &Tally, elapsed: Duration, json: bool) -> Result<()> {
+    let Tally { requests, misses, errors, latency } = tally;
+    let (seconds, rate) =
+        (elapsed.as_secs_f64(), (requests - errors) as f64 / elapsed.as_secs_f64());
+    let [p50, p99, p999, max] =
+        [0.5, 0.99, 0.999, 1.0].map(|quantile| latency.value_at_quantile(quantile) / 1000);
+    let text = if json {
+        let latency = serde_json::json!({ "p50": p50, "p99": p99, "p99.9": p999, "max": max });
+        serde_json::json!({ "requests": requests, "seconds": seconds, "rate": rate.round(), "misses": misses, "errors": errors, "latency_us": latency }).to_string()
+    } else {
+        format!(
+            "{rate:.0} requests/s ({requests} in {seconds:.2} s, {misses} misses, {errors} errors)\n\
+             latency of a batch: p50 {p50} µs, p99 {p99} µs, p99.9 {p999} µs, max {max} µs"
+        )
+    };
+    Ok(writeln!(std::io::stdout(), "{text}")?)
+}

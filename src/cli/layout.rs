@@ -1,0 +1,134 @@
+//! The directory of a cluster on one machine: certificates and a configuration for each node.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::config::{CA_FILE, CERT_FILE, Config, KEY_FILE, Settings};
+use crate::sys::process::cores;
+use crate::sys::{Disk, SystemDisk, replace_file};
+use crate::transport::Authority;
+
+pub const METADATA_FILE: &str = "metadata";
+const CONFIG_FILE: &str = "ramlog.toml";
+const AUTHORITY_KEY_FILE: &str = "ca-key.pem";
+
+pub struct NodeLayout {
+    pub name: String,
+    pub dir: PathBuf,
+    pub config: Config,
+    settings: Settings,
+}
+
+fn node_dir(dir: &Path, number: usize) -> PathBuf {
+    dir.join(format!("node-{number}"))
+}
+
+/// Works out each node's settings, from `given` over those of the last run. Writes nothing.
+pub fn plan(dir: &Path, nodes: Option<usize>, given: Settings) -> Result<Vec<NodeLayout>> {
+    let existing = (0..64)
+        .rfind(|&number| node_dir(dir, number).join(CONFIG_FILE).exists())
+        .map_or(0, |last| last + 1);
+    let nodes = nodes.unwrap_or(if existing > 0 { existing } else { 4 });
+    ensure!(
+        (2..=64).contains(&nodes),
+        "--nodes is {nodes}; expected 2 to 64 (for one node, see `ramlog serve`)"
+    );
+    ensure!(
+        nodes >= existing,
+        "--nodes is {nodes}, but {} has {existing} nodes, which all may hold data",
+        dir.display()
+    );
+    ensure!(
+        given.replicas.is_none_or(|replicas| replicas < nodes),
+        "--replicas counts backups besides the master, so with {nodes} nodes it can be {} at most",
+        nodes - 1
+    );
+    let own = [
+        &given.data_dir,
+        &given.pidfile,
+        &given.metadata_file,
+        &given.ca_file,
+        &given.cert_file,
+        &given.key_file,
+    ];
+    ensure!(
+        own.iter().all(|path| path.is_none())
+            && given.node_name.is_none()
+            && given.advertise.is_none(),
+        "`cluster up` chooses each node's name, address and files itself; use --dir and --port"
+    );
+
+    let earlier = |number| {
+        let file =
+            |number| Some(node_dir(dir, number).join(CONFIG_FILE)).filter(|path| path.exists());
+        file(number)
+            .or(file(0))
+            .map_or_else(|| Ok(Settings::default()), |path| Settings::read(&path))
+    };
+    let first_port = given.port.or(earlier(0)?.port).unwrap_or(11211);
+    let plan_node = |number: usize| {
+        let port =
+            first_port.checked_add(number as u16).context("--port leaves no room for all nodes")?;
+        let (name, node_dir) = (format!("node-{number}"), node_dir(dir, number));
+        let fixed = Settings {
+            port: Some(port),
+            node_name: Some(name.clone()),
+            advertise: Some(SocketAddr::from((Ipv4Addr::LOCALHOST, port))),
+            data_dir: Some(node_dir.clone()),
+            pidfile: Some(node_dir.join("ramlog.pid")),
+            metadata_file: Some(dir.join(METADATA_FILE)),
+            initial_nodes: Some(nodes),
+            ..Settings::default()
+        };
+        let defaults = Settings {
+            threads: Some((cores() / nodes).max(1)),
+            replicas: Some((nodes - 1).min(2)),
+            ..Settings::default()
+        };
+        let settings = fixed.over(given.clone())?.over(earlier(number)?)?.over(defaults)?;
+        Ok(NodeLayout { name, dir: node_dir, config: Config::new(&settings)?, settings })
+    };
+    (0..nodes).map(plan_node).collect()
+}
+
+/// The cluster's certificate authority, made on first use.
+pub fn authority(dir: &Path) -> Result<Authority> {
+    let path = dir.join(AUTHORITY_KEY_FILE);
+    if path.exists() {
+        return Authority::from_key_pem(&std::fs::read_to_string(&path)?)
+            .with_context(|| format!("cannot read {}", path.display()));
+    }
+    let authority = Authority::generate()?;
+    replace_file(&SystemDisk, &path, authority.key_pem().as_bytes())?;
+    Ok(authority)
+}
+
+impl NodeLayout {
+    pub fn config_file(&self) -> PathBuf {
+        self.dir.join(CONFIG_FILE)
+    }
+
+    pub fn log_file(&self) -> PathBuf {
+        self.dir.join("ramlog.log")
+    }
+
+    pub fn write(&self, authority: &Authority) -> Result<()> {
+        SystemDisk.create_dir(&self.dir)?;
+        let (certificate, key) = authority.issue(&self.name)?;
+        let toml = format!(
+            "# `ramlog cluster up` writes this file again at each start. It keeps settings, but not comments.\n{}",
+            toml::to_string(&self.settings)?
+        );
+        for (name, text) in [
+            (CA_FILE, authority.certificate_pem()?),
+            (CERT_FILE, certificate),
+            (KEY_FILE, key),
+            (CONFIG_FILE, toml),
+        ] {
+            replace_file(&SystemDisk, &self.dir.join(name), text.as_bytes())?;
+        }
+        Ok(())
+    }
+}

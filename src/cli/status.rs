@@ -1,0 +1,80 @@
+//! `ramlog cluster status`.
+
+use std::io::Write;
+
+use anyhow::Result;
+use clap::Args;
+
+use super::client::cluster_status;
+use crate::config::resolve;
+
+#[derive(Args)]
+pub struct StatusArgs {
+    /// Any node's client address
+    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:11211")]
+    server: String,
+
+    /// Print JSON in place of a table
+    #[arg(long)]
+    json: bool,
+}
+
+pub async fn run(args: StatusArgs) -> Result<()> {
+    let status = cluster_status(resolve(&args.server, 11211)?).await?;
+    let mut out = std::io::stdout().lock();
+    if args.json {
+        return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&status)?)?);
+    }
+    writeln!(
+        out,
+        "{}: {} of {} nodes up, {} of {} slots served, {} segments short of {} replicas\n",
+        status.state,
+        status.nodes_up,
+        status.members.len(),
+        status.slots - status.slots_unavailable,
+        status.slots,
+        status.under_replicated_segments,
+        status.replicas
+    )?;
+    let megabytes = |bytes: u64| format!("{:.1}", bytes as f64 / f64::from(1 << 20));
+    let mut rows = vec![
+        [
+            "NODE",
+            "ADDRESS",
+            "STATE",
+            "SLOTS",
+            "RECOVERING",
+            "ITEMS",
+            "USED MB",
+            "ROOM MB",
+            "UNDER-REPLICATED",
+        ]
+        .map(String::from),
+    ];
+    rows.extend(status.members.iter().map(|member| {
+        [
+            member.name.clone(),
+            member.address.to_string(),
+            member.state.clone(),
+            member.slots.to_string(),
+            member.slots_recovering.to_string(),
+            member.items.to_string(),
+            megabytes(member.bytes),
+            megabytes(member.room_bytes),
+            member.under_replicated_segments.to_string(),
+        ]
+    }));
+    let width = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap_or(0);
+    for row in &rows {
+        let cells: Vec<_> = row
+            .iter()
+            .enumerate()
+            .map(|(column, cell)| format!("{cell:0$}", width(column)))
+            .collect();
+        writeln!(out, "{}", cells.join("  ").trim_end())?;
+    }
+    for problem in &status.problems {
+        writeln!(out, "\n{problem}")?;
+    }
+    Ok(())
+}

@@ -1,0 +1,220 @@
+//! `ramlog cluster up`: a process for each node, on this machine.
+
+use std::fs::OpenOptions;
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::{ExitStatus, Stdio};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use clap::{Args, Parser};
+use futures_util::future::{join_all, select_all};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use tokio::process::{Child, Command};
+use tokio::time::Instant;
+
+use super::client::{cluster_status, process_id};
+use super::layout::{self, NodeLayout};
+use crate::config::{Megabytes, Settings};
+use crate::node::lock_dir;
+use crate::sys::process::StopSignals;
+
+/// How long a node gets to stop cleanly.
+const STOP_LIMIT: Duration = Duration::from_secs(20);
+const REPORT_INTERVAL: Duration = Duration::from_secs(5);
+
+#[derive(Args)]
+pub struct UpArgs {
+    /// How many nodes [default: 4, or as many as DIR has]
+    #[arg(long, value_name = "N")]
+    nodes: Option<usize>,
+
+    /// Backups of each segment, besides the master [default: 2]
+    #[arg(long, value_name = "N")]
+    replicas: Option<usize>,
+
+    /// Node i takes TCP and UDP port PORT+i on loopback [default: 11211]
+    #[arg(short, long)]
+    port: Option<u16>,
+
+    /// Where the cluster keeps its files; a later run brings back its data and settings
+    #[arg(long, default_value = "ramlog-cluster")]
+    dir: PathBuf,
+
+    /// Memory of each node [default: 1024]
+    #[arg(short, long, value_name = "MB")]
+    memory_limit: Option<Megabytes>,
+
+    /// Flags of `ramlog serve`, for every node
+    #[arg(last = true)]
+    flags: Vec<String>,
+}
+
+#[derive(Parser)]
+#[command(name = "ramlog cluster up --", no_binary_name = true, args_override_self = true)]
+struct NodeFlags {
+    #[command(flatten)]
+    settings: Settings,
+}
+
+struct Node {
+    layout: NodeLayout,
+    process: Child,
+}
+
+pub async fn run(args: UpArgs) -> Result<()> {
+    let mut signals = StopSignals::catch()?;
+    let flags = NodeFlags::parse_from(&args.flags).settings.with_file()?;
+    let given = Settings {
+        replicas: args.replicas,
+        port: args.port,
+        memory_limit: args.memory_limit,
+        ..Settings::default()
+    };
+    let dir = std::path::absolute(&args.dir)?;
+    let layouts = layout::plan(&dir, args.nodes, given.over(flags)?)?;
+    let _lock = lock_dir(&dir)?;
+    for node in &layouts {
+        lock_dir(&node.dir).with_context(|| format!("{} cannot start", node.name))?;
+    }
+    let authority = layout::authority(&dir)?;
+    layouts.iter().try_for_each(|node| node.write(&authority))?;
+
+    let mut nodes = Vec::new();
+    let result = tokio::select! {
+        result = supervise(layouts, &mut nodes) => result,
+        () = signals.received() => Ok(()),
+    };
+    join_all(nodes.iter_mut().map(Node::stop)).await;
+    result
+}
+
+/// Prints a line. Whoever started this may have stopped listening, which must not end the nodes.
+fn say(mut to: impl Write, line: &str) {
+    let _ = writeln!(to, "{line}");
+}
+
+async fn supervise(layouts: Vec<NodeLayout>, nodes: &mut Vec<Node>) -> Result<()> {
+    for layout in layouts {
+        nodes.push(Node::start(layout)?);
+    }
+    wait_until_ready(nodes).await?;
+    say(std::io::stdout(), &greeting(nodes));
+    while !nodes.is_empty() {
+        let (status, number, _) =
+            select_all(nodes.iter_mut().map(|node| Box::pin(node.process.wait()))).await;
+        let NodeLayout { name, .. } = &nodes[number].layout;
+        let config = nodes[number].layout.config_file();
+        say(
+            std::io::stderr(),
+            &format!(
+                "{name} ended ({}). To start it again: ramlog serve --config {}",
+                status?,
+                config.display()
+            ),
+        );
+        nodes.remove(number);
+    }
+    bail!("every node that this command started has ended")
+}
+
+async fn wait_until_ready(nodes: &mut [Node]) -> Result<()> {
+    let mut report_at = Instant::now() + REPORT_INTERVAL;
+    loop {
+        let (count, mut ready, mut problems) = (nodes.len(), true, Vec::new());
+        for node in nodes.iter_mut() {
+            if let Some(status) = node.process.try_wait()? {
+                bail!(node.failure(status));
+            }
+            let address = node.layout.config.listen[0];
+            // Whatever else has the port must not be taken for the node.
+            let status = if process_id(address).await.ok() == node.process.id() {
+                cluster_status(address).await.ok()
+            } else {
+                None
+            };
+            ready &= status
+                .as_ref()
+                .is_some_and(|status| status.nodes_up >= count && status.state != "unavailable");
+            problems.extend(status.into_iter().flat_map(|status| status.problems));
+        }
+        if ready {
+            return Ok(());
+        }
+        if Instant::now() >= report_at {
+            report_at = Instant::now() + REPORT_INTERVAL;
+            say(
+                std::io::stderr(),
+                &[&["waiting for every slot to be served".to_owned()], &*problems]
+                    .concat()
+                    .join("\n  "),
+            );
+        }
+        tokio::time::sleep(Duration::from_millis(25)).await;
+    }
+}
+
+fn greeting(nodes: &[Node]) -> String {
+    let first = &nodes[0].layout.config;
+    let replicas = first.cluster.as_ref().map_or(0, |cluster| cluster.replicas);
+    let mut text = format!(
+        "ready: {} nodes, {replicas} backups of each segment, durability {}\n",
+        nodes.len(),
+        first.durability.name()
+    );
+    for Node { layout, process } in nodes {
+        let (address, pid) = (layout.config.listen[0], process.id().unwrap_or(0));
+        text += &format!(
+            "  {}  {address}  pid {pid}  log {}\n",
+            layout.name,
+            layout.log_file().display()
+        );
+    }
+    let (ip, port) = (first.listen[0].ip(), first.listen[0].port());
+    text + &format!(
+        "Any node takes any key. Try:\n  printf 'set hello 0 0 5\\r\\nworld\\r\\nget hello\\r\\nquit\\r\\n' | nc {ip} {port}\nCtrl-C stops them all."
+    )
+}
+
+impl Node {
+    fn start(layout: NodeLayout) -> Result<Self> {
+        let log = OpenOptions::new().create(true).append(true).open(layout.log_file())?;
+        let mut command = Command::new(std::env::current_exe()?);
+        command.arg("serve").arg("--config").arg(layout.config_file());
+        // Their values are in the file by now, where the port is each node's own.
+        for (name, _) in
+            std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"RAMLOG_"))
+        {
+            command.env_remove(name);
+        }
+        let process = command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log).spawn();
+        Ok(Self {
+            process: process.with_context(|| format!("cannot start {}", layout.name))?,
+            layout,
+        })
+    }
+
+    fn failure(&self, status: ExitStatus) -> String {
+        let log = std::fs::read_to_string(self.layout.log_file()).unwrap_or_default();
+        let last_words = log.lines().last().and_then(|line| line.strip_prefix("error: "));
+        let cause = last_words.map_or_else(
+            || format!("{status}; see {}", self.layout.log_file().display()),
+            String::from,
+        );
+        format!("{} did not start: {cause}", self.layout.name)
+    }
+
+    async fn stop(&mut self) {
+        // There is an id only until the process has been waited for, so it cannot be another's.
+        let Some(pid) = self.process.id().map(|id| Pid::from_raw(id as i32)) else { return };
+        let _ = kill(pid, Signal::SIGTERM).and_then(|()| kill(pid, Signal::SIGCONT));
+        if tokio::time::timeout(STOP_LIMIT, self.process.wait()).await.is_err() {
+            say(
+                std::io::stderr(),
+                &format!("{} did not stop in time, and is killed", self.layout.name),
+            );
+            let _ = self.process.kill().await;
+        }
+    }
+}

@@ -1,0 +1,127 @@
+//! The metadata store of a cluster on one machine: a file that is replaced under a lock.
+
+use std::fs::{File, TryLockError};
+use std::io::ErrorKind;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+
+use super::{MetadataStore, Record};
+use crate::log::checksum;
+use crate::sys::{Disk, at_path, blocking, replace_file};
+
+const MAGIC: &str = "RAMLOGMD";
+const FORMAT: &str = "1";
+const LOCK_LIMIT: Duration = Duration::from_secs(5);
+const WATCH_INTERVAL: Duration = Duration::from_millis(25);
+
+#[derive(Clone)]
+pub struct FileStore {
+    disk: Arc<dyn Disk>,
+    path: PathBuf,
+}
+
+impl FileStore {
+    pub fn new(disk: Arc<dyn Disk>, path: PathBuf) -> Result<Self> {
+        Ok(Self { disk, path: std::path::absolute(path)? })
+    }
+
+    fn first_line(record: &Record) -> String {
+        let sum = checksum(&[&record.revision.to_le_bytes(), &*record.value].concat());
+        format!("{MAGIC} {FORMAT} {} {sum:08x}", record.revision)
+    }
+
+    fn read(&self) -> Result<Option<Record>> {
+        let bytes = match self.disk.open(&self.path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            file => file?.read_at(0, 64 << 20).map_err(at_path(&self.path))?,
+        };
+        let (path, mut parts) = (self.path.display(), bytes.splitn(2, |&byte| byte == b'\n'));
+        let line = String::from_utf8_lossy(parts.next().unwrap_or_default());
+        let [MAGIC, format, revision, ..] = line.split(' ').collect::<Vec<_>>()[..] else {
+            bail!("{path} is damaged at offset 0, or is not a metadata file");
+        };
+        ensure!(
+            format == FORMAT,
+            "{path} has format {format}, and this release reads format {FORMAT}"
+        );
+        let record = Record {
+            revision: revision.parse().unwrap_or(0),
+            value: parts.next().unwrap_or_default().to_vec(),
+        };
+        ensure!(
+            line == Self::first_line(&record),
+            "{path} is damaged: its checksum does not match"
+        );
+        Ok(Some(record))
+    }
+
+    fn lock(&self) -> Result<File> {
+        let path = self.path.with_added_extension("lock");
+        let (file, started) = (File::create(&path).map_err(at_path(&path))?, Instant::now());
+        loop {
+            match file.try_lock() {
+                Err(TryLockError::WouldBlock) if started.elapsed() < LOCK_LIMIT => {
+                    std::thread::sleep(Duration::from_millis(1))
+                }
+                locked => {
+                    return locked
+                        .map(|()| file)
+                        .with_context(|| format!("cannot lock {}", path.display()));
+                }
+            }
+        }
+    }
+
+    fn swap(&self, expected: Option<u64>, value: Vec<u8>) -> Result<Option<u64>> {
+        let _locked = self.lock()?;
+        if self.read()?.map(|record| record.revision) != expected {
+            return Ok(None);
+        }
+        let record = Record { revision: expected.unwrap_or(0) + 1, value };
+        replace_file(
+            &*self.disk,
+            &self.path,
+            &[Self::first_line(&record).as_bytes(), b"\n", &record.value].concat(),
+        )?;
+        Ok(Some(record.revision))
+    }
+}
+
+impl MetadataStore for FileStore {
+    fn get(&self) -> BoxFuture<'_, Result<Option<Record>>> {
+        let this = self.clone();
+        blocking(move || {
+            let record = this.read()?;
+            // Its writer may not have got that far, and nobody may act on what a power cut could undo.
+            this.disk.sync_dir(this.path.parent().context("the metadata file is no file")?)?;
+            Ok(record)
+        })
+        .boxed()
+    }
+
+    fn compare_and_swap(
+        &self,
+        expected: Option<u64>,
+        value: Vec<u8>,
+    ) -> BoxFuture<'_, Result<Option<u64>>> {
+        let this = self.clone();
+        blocking(move || this.swap(expected, value)).boxed()
+    }
+
+    fn watch(&self, seen: u64) -> BoxFuture<'_, ()> {
+        async move {
+            while !self
+                .read()
+                .is_ok_and(|record| record.is_some_and(|record| record.revision > seen))
+            {
+                tokio::time::sleep(WATCH_INTERVAL).await;
+            }
+        }
+        .boxed()
+    }
+}

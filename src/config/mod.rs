@@ -1,0 +1,223 @@
+//! One validated configuration, made from flags, variables and a file.
+
+mod settings;
+mod size;
+mod text;
+
+use std::fmt::Display;
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+
+pub use settings::{Durability, Settings, WhenFull};
+pub use size::{ByteSize, Megabytes, show_size};
+
+use crate::sys::process::cores;
+
+pub const CA_FILE: &str = "ca.pem";
+pub const CERT_FILE: &str = "node.pem";
+pub const KEY_FILE: &str = "node-key.pem";
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub listen: Vec<SocketAddr>,
+    pub threads: usize,
+    pub conn_limit: usize,
+    pub memory: usize,
+    pub segment_len: usize,
+    pub max_value_len: usize,
+    pub cleaner_threads: usize,
+    pub durability: Durability,
+    pub data_dir: PathBuf,
+    pub pidfile: Option<PathBuf>,
+    pub flush_enabled: bool,
+    pub verbosity: u32,
+    /// The longest that a request waits.
+    pub patience: Duration,
+    pub cluster: Option<ClusterConfig>,
+}
+
+#[derive(Clone, Debug)]
+pub struct ClusterConfig {
+    pub metadata_file: PathBuf,
+    pub name: String,
+    pub advertise: SocketAddr,
+    pub initial_nodes: usize,
+    pub replicas: usize,
+    pub min_replicas: usize,
+    pub backup_fsync: bool,
+    pub failure_timeout: Duration,
+    pub cold_start_wait: Duration,
+    pub ca_file: PathBuf,
+    pub cert_file: PathBuf,
+    pub key_file: PathBuf,
+}
+
+fn within<T: PartialOrd + Display>(name: &str, value: T, range: RangeInclusive<T>) -> Result<T> {
+    ensure!(
+        range.contains(&value),
+        "{name} is {value}; expected {} to {}",
+        range.start(),
+        range.end()
+    );
+    Ok(value)
+}
+
+fn size_within(name: &str, bytes: usize, range: RangeInclusive<usize>) -> Result<usize> {
+    let [value, least, most] = [bytes, *range.start(), *range.end()].map(show_size);
+    ensure!(range.contains(&bytes), "{name} is {value}; expected {least} to {most}");
+    Ok(bytes)
+}
+
+fn millis_within(name: &str, millis: u64, least: u64) -> Result<Duration> {
+    within(name, millis, least..=3_600_000).map(Duration::from_millis)
+}
+
+/// Resolves `host` or `host:port`.
+pub fn resolve(host: &str, port: u16) -> Result<SocketAddr> {
+    let found =
+        host.to_socket_addrs().or_else(|_| (host.trim_matches(['[', ']']), port).to_socket_addrs());
+    // Where a name has both kinds of address, clients are likelier to try IPv4.
+    let address = found.ok().and_then(|addresses| addresses.min_by_key(SocketAddr::is_ipv6));
+    address.with_context(|| format!("`{host}` is no address or known host name"))
+}
+
+impl Config {
+    pub fn new(settings: &Settings) -> Result<Self> {
+        let port = within("port (-p)", settings.port.unwrap_or(11211), 1..=u16::MAX)?;
+        let hosts = settings.listen.as_deref().unwrap_or("127.0.0.1").split(',');
+        let listen: Vec<_> = hosts
+            .map(|host| resolve(host.trim(), port))
+            .collect::<Result<_>>()
+            .context("listen (-l)")?;
+
+        let segment_len = size_within(
+            "segment_size",
+            settings.segment_size.map_or(8 << 20, |size| size.0),
+            128 << 10..=8 << 20,
+        )?;
+        ensure!(
+            segment_len.is_power_of_two(),
+            "segment_size is {}; expected a power of two",
+            show_size(segment_len)
+        );
+        let memory = settings.memory_limit.map_or(1 << 30, |size| size.0);
+        // A digest lists every segment, and must leave room for an item behind it.
+        let memory_range = (8 * segment_len).max(4 << 20)..=segment_len * (segment_len / 512);
+        let largest_value = segment_len / 4 * 3;
+        let max_value_len =
+            settings.max_item_size.map_or(largest_value.min(1 << 20), |size| size.0);
+
+        if let Some(WhenFull::Evict | WhenFull::Spill) = settings.when_full {
+            bail!("when_full: this release neither evicts nor spills; expected `refuse`");
+        }
+        let data_dir = settings.data_dir.clone().unwrap_or_else(|| "ramlog-data".into());
+        let cluster = ClusterConfig::new(settings, listen[0], &data_dir)?;
+        let durability = settings.durability.unwrap_or(Durability::Sync);
+        match (durability, &cluster) {
+            (Durability::Off, Some(_)) => bail!(
+                "durability is `off`, but a cluster always replicates; expected `sync` or `async`"
+            ),
+            (Durability::Sync | Durability::Async, None) => bail!(
+                "a lone node cannot keep its data yet, so durability `{}` is refused; run `ramlog cluster up` \
+                 for a durable store, or add `--durability off` for a plain cache",
+                durability.name()
+            ),
+            _ => {}
+        }
+        Ok(Self {
+            listen,
+            threads: within("threads (-t)", settings.threads.unwrap_or_else(cores), 1..=1024)?,
+            conn_limit: within(
+                "conn_limit (-c)",
+                settings.conn_limit.unwrap_or(1024),
+                1..=1 << 24,
+            )?,
+            memory: size_within("memory_limit (-m)", memory, memory_range)?,
+            segment_len,
+            max_value_len: size_within(
+                "max_item_size (-I)",
+                max_value_len,
+                1 << 10..=largest_value,
+            )?,
+            cleaner_threads: within(
+                "cleaner_threads",
+                settings.cleaner_threads.unwrap_or((cores() / 2).clamp(2, 8)),
+                1..=64,
+            )?,
+            durability,
+            data_dir,
+            pidfile: settings.pidfile.clone(),
+            flush_enabled: settings.disable_flush_all != Some(true),
+            verbosity: settings.verbose.into(),
+            patience: millis_within(
+                "request_timeout_ms",
+                settings.request_timeout_ms.unwrap_or(5000),
+                10,
+            )?,
+            cluster,
+        })
+    }
+}
+
+impl ClusterConfig {
+    fn new(
+        settings: &Settings,
+        client_address: SocketAddr,
+        data_dir: &std::path::Path,
+    ) -> Result<Option<Self>> {
+        let Some(metadata_file) = settings.metadata_file.clone() else {
+            let strays = [
+                ("replicas", settings.replicas.is_some()),
+                ("min_replicas", settings.min_replicas.is_some()),
+                ("backup_fsync", settings.backup_fsync == Some(true)),
+                ("advertise", settings.advertise.is_some()),
+            ];
+            if let Some((name, _)) = strays.iter().find(|(_, set)| *set) {
+                bail!(
+                    "{name} applies only to a cluster's node, and metadata_file is not set; see `ramlog cluster up`"
+                );
+            }
+            return Ok(None);
+        };
+        let advertise = settings.advertise.unwrap_or(client_address);
+        ensure!(
+            !advertise.ip().is_unspecified() && advertise.port() != 0,
+            "advertise is {advertise}; expected an address that other nodes can reach"
+        );
+        let replicas = within("replicas", settings.replicas.unwrap_or(2), 1..=8)?;
+        let min_replicas =
+            within("min_replicas", settings.min_replicas.unwrap_or(1), 1..=replicas)?;
+        let file =
+            |given: &Option<PathBuf>, name| given.clone().unwrap_or_else(|| data_dir.join(name));
+        Ok(Some(Self {
+            metadata_file,
+            name: settings.node_name.clone().unwrap_or_else(|| advertise.to_string()),
+            advertise,
+            initial_nodes: within(
+                "initial_nodes",
+                settings.initial_nodes.unwrap_or(replicas + 1),
+                min_replicas + 1..=1024,
+            )?,
+            replicas,
+            min_replicas,
+            backup_fsync: settings.backup_fsync.unwrap_or(false),
+            failure_timeout: millis_within(
+                "failure_timeout_ms",
+                settings.failure_timeout_ms.unwrap_or(500),
+                50,
+            )?,
+            cold_start_wait: millis_within(
+                "cold_start_wait_ms",
+                settings.cold_start_wait_ms.unwrap_or(3000),
+                0,
+            )?,
+            ca_file: file(&settings.ca_file, CA_FILE),
+            cert_file: file(&settings.cert_file, CERT_FILE),
+            key_file: file(&settings.key_file, KEY_FILE),
+        }))
+    }
+}

@@ -1,0 +1,107 @@
+//! A key's hash and slot. Both reach files and other nodes, so neither may ever change.
+
+use std::ops::Range;
+
+use rkyv::{Archive, Deserialize, Serialize};
+use xxhash_rust::xxh3;
+
+pub const SLOTS: usize = 4096;
+
+/// The unit in which keys are given to masters and flushed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Slot(pub u16);
+
+impl Slot {
+    pub fn all() -> impl DoubleEndedIterator<Item = Self> {
+        (0..SLOTS as u16).map(Self)
+    }
+
+    #[inline]
+    pub fn index(self) -> usize {
+        usize::from(self.0)
+    }
+}
+
+/// From the top: 12 bits of slot, 20 of tag, 32 of bucket.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct KeyHash(pub u64);
+
+impl KeyHash {
+    #[inline]
+    pub fn slot(self) -> Slot {
+        Slot((self.0 >> 52) as u16)
+    }
+}
+
+/// Chosen at random for each data set, so that clients cannot aim collisions.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub struct Seed(pub u64);
+
+impl Seed {
+    #[inline]
+    pub fn hash(self, key: &[u8]) -> KeyHash {
+        KeyHash(xxh3::xxh3_64_with_seed(key, self.0))
+    }
+
+    /// Wide enough to stand for the key itself.
+    pub fn fingerprint(self, key: &[u8]) -> [u64; 2] {
+        let wide = xxh3::xxh3_128_with_seed(key, self.0);
+        [wide as u64, (wide >> 64) as u64]
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct SlotSet(Box<[u64; SLOTS / 64]>);
+
+impl SlotSet {
+    pub fn all() -> Self {
+        Slot::all().collect()
+    }
+
+    #[inline]
+    pub fn contains(&self, slot: Slot) -> bool {
+        self.0[slot.index() / 64] & 1 << (slot.0 % 64) != 0
+    }
+
+    pub fn insert(&mut self, slot: Slot) {
+        self.0[slot.index() / 64] |= 1 << (slot.0 % 64);
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Slot> {
+        Slot::all().filter(|&slot| self.contains(slot))
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.iter().map(|word| word.count_ones() as usize).sum()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The members, as runs of neighbours.
+    pub fn ranges(&self) -> Vec<Range<u16>> {
+        let mut ranges = Vec::<Range<u16>>::new();
+        for Slot(slot) in self.iter() {
+            match ranges.last_mut() {
+                Some(last) if last.end == slot => last.end += 1,
+                _ => ranges.push(slot..slot + 1),
+            }
+        }
+        ranges
+    }
+}
+
+impl Default for SlotSet {
+    fn default() -> Self {
+        Self(Box::new([0; SLOTS / 64]))
+    }
+}
+
+impl FromIterator<Slot> for SlotSet {
+    fn from_iter<I: IntoIterator<Item = Slot>>(slots: I) -> Self {
+        let mut set = Self::default();
+        slots.into_iter().for_each(|slot| set.insert(slot));
+        set
+    }
+}

@@ -1,0 +1,22 @@
+//! ramlog is a memcached-compatible server that keeps its data in a replicated log.
+//!
+//! The product is the `ramlog` binary; this library offers nothing but its entry point.
+
+mod cleaner;
+mod cli;
+mod cluster;
+mod config;
+mod index;
+mod log;
+mod node;
+mod protocol;
+mod replication;
+mod server;
+mod store;
+mod sys;
+mod transport;
+
+/// Runs the `ramlog` command line with this process's arguments.
+pub fn main() -> std::process::ExitCode {
+    cli::main()
+}

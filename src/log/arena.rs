@@ -1,0 +1,221 @@
+//! The raw memory behind the log and the index, cut into seglets. All of the crate's unsafe code.
+//!
+//! Two rules keep it sound, and the modules `log`, `index` and `cleaner` uphold them:
+//!
+//! - Bytes are written once, by the one holder of their seglet, before their address is published
+//!   with release ordering. Nobody reads past what was published.
+//! - A seglet that readers could reach goes back to the pool only after [`wait_for_readers`]. So an
+//!   address stays good while its reader is pinned, holds its key's lock, or holds its segment.
+//!
+//! Every access is checked against the mapping's bounds.
+#![allow(unsafe_code)]
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::time::Duration;
+
+use memmap2::{Advice, MmapOptions, MmapRaw};
+
+use super::entry::{FIXED_LEN, MAX_HEADER_LEN};
+use super::{Address, Header, LogPosition, SegmentId};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Seglet(pub u32);
+
+/// What an address alone must lead to.
+#[derive(Default)]
+#[repr(align(32))]
+struct SegletInfo {
+    segment: AtomicU64,
+    /// The log position of the first byte; 0 outside a head.
+    position: AtomicU64,
+    next: AtomicU32,
+    first: AtomicU32,
+    /// In a segment's first seglet: the bytes of all of its dead items.
+    dead_bytes: AtomicU32,
+}
+
+pub struct Arena {
+    map: MmapRaw,
+    seglet_bits: u32,
+    seglets: Box<[SegletInfo]>,
+}
+
+impl Arena {
+    pub fn new(seglets: usize, seglet_len: usize) -> io::Result<Self> {
+        assert!(seglet_len.is_power_of_two() && seglet_len >= 64);
+        assert!((seglets * seglet_len) as u64 <= 1 << Address::BITS);
+        let map = MmapOptions::new().len(seglets * seglet_len).no_reserve_swap().map_anon()?;
+        // Only a hint: kernels without huge pages refuse it.
+        let _ = map.advise(Advice::HugePage);
+        let seglets = (0..seglets).map(|_| SegletInfo::default()).collect();
+        Ok(Self { map: map.into(), seglet_bits: seglet_len.trailing_zeros(), seglets })
+    }
+
+    #[inline]
+    pub fn seglet_len(&self) -> usize {
+        1 << self.seglet_bits
+    }
+
+    #[inline]
+    pub fn address(&self, seglet: Seglet, offset: usize) -> Address {
+        Address((u64::from(seglet.0) << self.seglet_bits) + offset as u64)
+    }
+
+    /// The bytes from `at` to the end of its seglet.
+    #[inline]
+    pub fn room(&self, at: Address) -> usize {
+        self.seglet_len() - (at.0 as usize & (self.seglet_len() - 1))
+    }
+
+    #[inline]
+    fn info(&self, at: Address) -> &SegletInfo {
+        &self.seglets[(at.0 >> self.seglet_bits) as usize]
+    }
+
+    /// Makes `seglet` the next of a segment's `earlier` ones, given as the first and the last.
+    pub(super) fn link(
+        &self,
+        seglet: Seglet,
+        earlier: Option<(Seglet, Seglet)>,
+        segment: SegmentId,
+        position: LogPosition,
+    ) {
+        let info = &self.seglets[seglet.0 as usize];
+        info.segment.store(segment.0, Relaxed);
+        info.position.store(position.0, Relaxed);
+        info.first.store(earlier.map_or(seglet, |(first, _)| first).0, Relaxed);
+        info.dead_bytes.store(0, Relaxed);
+        if let Some((_, last)) = earlier {
+            self.seglets[last.0 as usize].next.store(seglet.0, Relaxed);
+        }
+    }
+
+    #[inline]
+    pub fn segment_of(&self, at: Address) -> SegmentId {
+        SegmentId(self.info(at).segment.load(Relaxed))
+    }
+
+    /// How far the log must be durable for the entry at `at` to survive a crash.
+    #[inline]
+    pub fn end_position(&self, at: Address, len: usize) -> LogPosition {
+        match self.info(at).position.load(Relaxed) {
+            0 => LogPosition::default(),
+            start => LogPosition(start).plus(self.seglet_len() - self.room(at) + len),
+        }
+    }
+
+    #[inline]
+    pub(super) fn dead_bytes(&self, at: Address) -> &AtomicU32 {
+        &self.seglets[self.info(at).first.load(Relaxed) as usize].dead_bytes
+    }
+
+    #[inline]
+    fn pointer(&self, at: Address, len: usize) -> *mut u8 {
+        assert!(at.0 as usize + len <= self.map.len());
+        self.map.as_mut_ptr().wrapping_add(at.0 as usize)
+    }
+
+    #[inline]
+    fn slice(&self, at: Address, len: usize) -> &[u8] {
+        // SAFETY: in bounds, and published bytes do not change while their address is good.
+        unsafe { std::slice::from_raw_parts(self.pointer(at, len), len) }
+    }
+
+    /// Lets the holder of a seglet fill `len` of its unpublished bytes.
+    #[inline]
+    pub(super) fn fill(&self, at: Address, len: usize, write: impl FnOnce(&mut [u8])) {
+        // SAFETY: in bounds, and no other thread knows of these bytes yet.
+        write(unsafe { std::slice::from_raw_parts_mut(self.pointer(at, len), len) });
+    }
+
+    /// A cache line of a seglet that the index holds.
+    #[inline]
+    pub fn line(&self, at: Address) -> &[AtomicU64; 8] {
+        assert!(at.0.is_multiple_of(64));
+        // SAFETY: in bounds and aligned, and the index touches its seglets only through atomics.
+        unsafe { &*self.pointer(at, 64).cast() }
+    }
+
+    #[inline]
+    pub fn prefetch(&self, at: Address) {
+        let pointer = self.map.as_ptr().wrapping_add(at.0 as usize);
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: a prefetch never faults, and every x86-64 has SSE.
+        unsafe {
+            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(pointer.cast());
+        }
+        #[cfg(target_arch = "aarch64")]
+        // SAFETY: a prefetch never faults and changes no state.
+        unsafe {
+            std::arch::asm!("prfm pldl1keep, [{}]", in(reg) pointer, options(nostack, readonly, preserves_flags));
+        }
+    }
+
+    /// Appends `range` of the bytes that start at `at`, following the segment's seglets.
+    pub fn copy_to(&self, mut at: Address, range: Range<usize>, out: &mut Vec<u8>) {
+        let (mut skip, mut left) = (range.start, range.len());
+        out.reserve(left);
+        while left > 0 {
+            let room = self.room(at);
+            if skip < room {
+                let len = left.min(room - skip);
+                out.extend_from_slice(self.slice(Address(at.0 + skip as u64), len));
+                left -= len;
+            }
+            skip = skip.saturating_sub(room);
+            at = self.address(Seglet(self.info(at).next.load(Relaxed)), 0);
+        }
+    }
+
+    /// `range` of the entry at `at`, in one piece: in place if it can be, else in `scratch`.
+    #[inline]
+    pub fn view<'a>(
+        &'a self,
+        at: Address,
+        range: Range<usize>,
+        scratch: &'a mut Vec<u8>,
+    ) -> &'a [u8] {
+        if range.end <= self.room(at) {
+            return self.slice(Address(at.0 + range.start as u64), range.len());
+        }
+        scratch.clear();
+        self.copy_to(at, range, scratch);
+        scratch
+    }
+
+    #[inline(always)]
+    pub fn header(&self, at: Address, scratch: &mut Vec<u8>) -> Header {
+        let len = Header::entry_len(self.view(at, 0..FIXED_LEN, scratch));
+        Header::parse(self.view(at, 0..len.min(MAX_HEADER_LEN), scratch))
+            .expect("an address leads to an entry")
+    }
+
+    /// The header of the entry at `at`, if its key is `key`.
+    #[inline(always)]
+    pub fn header_if_key(&self, at: Address, key: &[u8], scratch: &mut Vec<u8>) -> Option<Header> {
+        let header = self.header(at, scratch);
+        (self.view(at, header.key_range(), scratch) == key).then_some(header)
+    }
+}
+
+/// Returns once every thread that was pinned at the call has left its epoch.
+pub fn wait_for_readers() {
+    assert!(!crossbeam_epoch::is_pinned());
+    let done = Arc::new(AtomicBool::new(false));
+    let signal = done.clone();
+    crossbeam_epoch::pin().defer(move || signal.store(true, Release));
+    for attempt in 0.. {
+        crossbeam_epoch::pin().flush();
+        if done.load(Acquire) {
+            return;
+        }
+        // The epoch must move twice. Past that a reader is in the way, perhaps waiting for this core.
+        if attempt >= 3 {
+            std::thread::sleep(Duration::from_micros(20));
+        }
+    }
+}

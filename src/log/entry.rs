@@ -1,0 +1,317 @@
+//! The entry: the one record format of memory, the wire and the disk. See docs/formats.md.
+
+use std::ops::Range;
+
+use super::{SegmentId, Version};
+
+/// Checksum, lengths, version, kind and option bits.
+pub const FIXED_LEN: usize = 16;
+/// The fixed part and every optional field.
+pub const MAX_HEADER_LEN: usize = FIXED_LEN + 16;
+pub const MAX_KEY_LEN: usize = 255;
+const MAX_BODY_LEN: usize = (1 << 23) - 1;
+
+const CHAINED: u32 = 1 << 8;
+const HAS_FLAGS: u8 = 1 << 4;
+const HAS_EXPIRY: u8 = 1 << 5;
+const HAS_TOKEN: u8 = 1 << 6;
+/// Kept for a later extension of the header.
+const EXTENDED: u8 = 1 << 7;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Item = 1,
+    /// Kills the item with its key and version. Its value names that item's segment.
+    Tombstone = 2,
+    Digest = 3,
+    Flush = 4,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Header {
+    pub kind: Kind,
+    pub version: Version,
+    /// The next entry belongs to the same command: a crash keeps both or neither.
+    pub chained: bool,
+    pub flags: u32,
+    /// The second at which the item dies; 0 for never.
+    pub expires: u32,
+    /// The CAS token, where it is not the version; else 0.
+    pub token: u64,
+    pub key_len: u32,
+    pub value_len: u32,
+}
+
+impl Header {
+    /// The total length of the entry that starts with `fixed`.
+    #[inline]
+    pub fn entry_len(fixed: &[u8]) -> usize {
+        FIXED_LEN + (read_u32(fixed, 4) >> 9) as usize
+    }
+
+    /// Reads the header at the start of `bytes`, without looking at the checksum.
+    #[inline(always)]
+    pub fn parse(bytes: &[u8]) -> Option<Self> {
+        let fixed: &[u8; FIXED_LEN] = bytes.first_chunk()?;
+        let (lengths, bits) = (read_u32(fixed, 4), fixed[8]);
+        let kind = match bits & (0xf | EXTENDED) {
+            1 => Kind::Item,
+            2 => Kind::Tombstone,
+            3 => Kind::Digest,
+            4 => Kind::Flush,
+            _ => return None,
+        };
+        let mut rest = &bytes[FIXED_LEN..];
+        let flags = u32::from_le_bytes(optional(&mut rest, bits & HAS_FLAGS != 0)?);
+        let expires = u32::from_le_bytes(optional(&mut rest, bits & HAS_EXPIRY != 0)?);
+        let token = u64::from_le_bytes(optional(&mut rest, bits & HAS_TOKEN != 0)?);
+        let options_len = (bytes.len() - rest.len() - FIXED_LEN) as u32;
+        let key_len = lengths & 0xff;
+        Some(Self {
+            kind,
+            version: Version(u64::from_le_bytes(*fixed.last_chunk()?) >> 8),
+            chained: lengths & CHAINED != 0,
+            flags,
+            expires,
+            token,
+            key_len,
+            value_len: (lengths >> 9).checked_sub(options_len + key_len)?,
+        })
+    }
+
+    pub fn cas_token(&self) -> u64 {
+        if self.token == 0 { self.version.0 } else { self.token }
+    }
+
+    pub fn is_expired(&self, now: u32) -> bool {
+        self.expires != 0 && self.expires <= now
+    }
+
+    #[inline]
+    pub fn key_range(&self) -> Range<usize> {
+        let start = FIXED_LEN
+            + 4 * usize::from(self.flags != 0)
+            + 4 * usize::from(self.expires != 0)
+            + 8 * usize::from(self.token != 0);
+        start..start + self.key_len as usize
+    }
+
+    #[inline]
+    pub fn value_range(&self) -> Range<usize> {
+        self.key_range().end..self.len()
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.key_range().end + self.value_len as usize
+    }
+}
+
+#[inline(always)]
+fn optional<const N: usize>(rest: &mut &[u8], present: bool) -> Option<[u8; N]> {
+    if !present {
+        return Some([0; N]);
+    }
+    let (field, after) = rest.split_first_chunk()?;
+    *rest = after;
+    // Zero is written by leaving the field out, and the lengths rely on that.
+    (*field != [0; N]).then_some(*field)
+}
+
+#[inline(always)]
+fn read_u32(bytes: &[u8], at: usize) -> u32 {
+    u32::from_le_bytes(bytes[at..at + 4].try_into().expect("four bytes"))
+}
+
+pub fn checksum(bytes: &[u8]) -> u32 {
+    crc_fast::crc32_iscsi(bytes)
+}
+
+/// An entry that is about to be written.
+#[derive(Clone, Copy)]
+pub struct Draft<'a> {
+    pub header: Header,
+    key: &'a [u8],
+    value: &'a [u8],
+}
+
+impl<'a> Draft<'a> {
+    #[inline]
+    pub fn new(kind: Kind, version: Version, key: &'a [u8], value: &'a [u8]) -> Self {
+        assert!(key.len() <= MAX_KEY_LEN && version <= Version::MAX);
+        let (key_len, value_len) = (key.len() as u32, value.len() as u32);
+        let header = Header {
+            kind,
+            version,
+            chained: false,
+            flags: 0,
+            expires: 0,
+            token: 0,
+            key_len,
+            value_len,
+        };
+        Self { header, key, value }
+    }
+
+    /// Fills `out`, which has the entry's length.
+    #[inline]
+    pub fn encode(&self, out: &mut [u8]) {
+        let header = &self.header;
+        let body_len = out.len() - FIXED_LEN;
+        assert!(body_len <= MAX_BODY_LEN);
+        let (mut bits, mut at) = (header.kind as u8, FIXED_LEN);
+        let mut put = |field: &[u8], bit: u8| {
+            out[at..at + field.len()].copy_from_slice(field);
+            at += field.len();
+            bits |= bit;
+        };
+        if header.flags != 0 {
+            put(&header.flags.to_le_bytes(), HAS_FLAGS);
+        }
+        if header.expires != 0 {
+            put(&header.expires.to_le_bytes(), HAS_EXPIRY);
+        }
+        if header.token != 0 {
+            put(&header.token.to_le_bytes(), HAS_TOKEN);
+        }
+        let lengths =
+            (body_len as u32) << 9 | (CHAINED * u32::from(header.chained)) | header.key_len;
+        out[4..8].copy_from_slice(&lengths.to_le_bytes());
+        out[8..16].copy_from_slice(&(header.version.0 << 8 | u64::from(bits)).to_le_bytes());
+        out[header.key_range()].copy_from_slice(self.key);
+        out[header.value_range()].copy_from_slice(self.value);
+        let sum = checksum(&out[4..]);
+        out[..4].copy_from_slice(&sum.to_le_bytes());
+    }
+
+    pub fn to_vec(self) -> Vec<u8> {
+        let mut bytes = vec![0; self.header.len()];
+        self.encode(&mut bytes);
+        bytes
+    }
+}
+
+/// A whole, encoded entry.
+#[derive(Clone, Copy)]
+pub struct Entry<'a> {
+    pub header: Header,
+    pub bytes: &'a [u8],
+}
+
+impl<'a> Entry<'a> {
+    /// The entry at the start of `bytes`, if it is all there and passes its checksum.
+    #[inline]
+    pub fn verify(bytes: &'a [u8]) -> Option<Self> {
+        let header = Header::parse(bytes)?;
+        let bytes = bytes.get(..header.len())?;
+        let well_formed = header.kind != Kind::Tombstone || header.value_len == 8;
+        (well_formed && checksum(&bytes[4..]) == read_u32(bytes, 0))
+            .then_some(Self { header, bytes })
+    }
+
+    pub fn key(&self) -> &'a [u8] {
+        &self.bytes[self.header.key_range()]
+    }
+
+    pub fn value(&self) -> &'a [u8] {
+        &self.bytes[self.header.value_range()]
+    }
+
+    /// For a tombstone: the segment of the item that it kills.
+    pub fn target(&self) -> SegmentId {
+        SegmentId(u64::from_le_bytes(self.value().try_into().expect("a tombstone names a segment")))
+    }
+}
+
+/// The sound entries of a run of bytes, up to the first that is not.
+pub struct Entries<'a> {
+    bytes: &'a [u8],
+    offset: usize,
+}
+
+impl<'a> Entries<'a> {
+    pub fn new(bytes: &'a [u8]) -> Self {
+        Self { bytes, offset: 0 }
+    }
+
+    /// Where the entries returned so far end.
+    pub fn offset(&self) -> usize {
+        self.offset
+    }
+
+    /// Where the last whole command of `bytes` ends, as a log's torn tail is cut.
+    pub fn committed_len(bytes: &[u8]) -> usize {
+        let (mut entries, mut committed) = (Entries::new(bytes), 0);
+        while let Some(entry) = entries.next() {
+            if !entry.header.chained {
+                committed = entries.offset;
+            }
+        }
+        committed
+    }
+}
+
+impl<'a> Iterator for Entries<'a> {
+    type Item = Entry<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Entry<'a>> {
+        let entry = Entry::verify(&self.bytes[self.offset..])?;
+        self.offset += entry.bytes.len();
+        Some(entry)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_mix_of_optional_fields_comes_back() {
+        for mix in 0..16 {
+            let mut draft = Draft::new(Kind::Item, Version::MAX, b"key", b"value");
+            draft.header.flags = (mix & 1) * u32::MAX;
+            draft.header.expires = (mix & 2) * 77;
+            draft.header.token = u64::from(mix & 4) << 50;
+            draft.header.chained = mix & 8 != 0;
+            let bytes = draft.to_vec();
+            let entry = Entry::verify(&bytes).unwrap();
+            assert_eq!(entry.header, draft.header);
+            assert_eq!((entry.key(), entry.value()), (&b"key"[..], &b"value"[..]));
+            assert_eq!(Header::entry_len(&bytes), bytes.len());
+        }
+    }
+
+    #[test]
+    fn a_plain_item_has_sixteen_header_bytes() {
+        assert_eq!(Draft::new(Kind::Item, Version(1), b"k", b"v").to_vec().len(), 18);
+    }
+
+    #[test]
+    fn any_flipped_bit_is_noticed() {
+        let mut bytes = Draft::new(Kind::Item, Version(9), b"key", b"value").to_vec();
+        let len = bytes.len();
+        bytes.resize(1000, 0);
+        for bit in 0..len * 8 {
+            bytes[bit / 8] ^= 1 << (bit % 8);
+            assert!(Entry::verify(&bytes).is_none(), "bit {bit}");
+            bytes[bit / 8] ^= 1 << (bit % 8);
+        }
+    }
+
+    #[test]
+    fn a_cut_command_goes_whole() {
+        let first = Draft::new(Kind::Item, Version(1), b"a", b"1").to_vec();
+        let mut tombstone = Draft::new(Kind::Tombstone, Version(1), b"a", &[1; 8]);
+        tombstone.header.chained = true;
+        let second = Draft::new(Kind::Item, Version(2), b"a", b"2").to_vec();
+        let log = [first.clone(), tombstone.to_vec(), second].concat();
+        for cut in first.len()..log.len() {
+            let mut torn = log[..cut].to_vec();
+            assert_eq!(Entries::committed_len(&torn), first.len());
+            torn.resize(log.len() + 100, 0);
+            assert_eq!(Entries::committed_len(&torn), first.len());
+        }
+        assert_eq!(Entries::committed_len(&log), log.len());
+    }
+}

@@ -1,0 +1,268 @@
+//! A master's log: its memory allocator, and the order of its changes.
+//!
+//! A log may have a *home* outside memory. The home takes [`LogEvent`]s and the head's new bytes,
+//! and reports back through [`Log::advance`]. Locks nest as head, key, table, pool.
+
+mod arena;
+mod digest;
+mod entry;
+mod geometry;
+mod head;
+mod ids;
+mod pool;
+mod segment;
+mod side;
+mod signals;
+mod table;
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+pub use arena::{Arena, Seglet, wait_for_readers};
+pub use digest::Digest;
+pub use entry::{Draft, Entries, Entry, Header, Kind, checksum};
+pub use geometry::Geometry;
+pub use head::{Appender, Busy, tombstone_len};
+pub use ids::{Address, LogPosition, SegmentId, Version};
+pub use pool::{Claim, Loan, Pool};
+pub use segment::{Scan, Segment, SegmentWriter};
+pub use side::SideLog;
+pub use signals::Signals;
+pub use table::{LogEvent, Present, SwapId, Usage};
+
+use crate::sys::Clock;
+use head::Head;
+use table::Table;
+
+/// What a home has made safe.
+#[derive(Debug, Default)]
+pub struct Stored {
+    /// Up to here the log survives the master's crash.
+    pub durable: LogPosition,
+    /// Up to here it survives a power cut too, and every earlier head is closed on disk.
+    pub synced: LogPosition,
+    /// Segments that are newly closed and synced.
+    pub segments: Vec<SegmentId>,
+}
+
+pub struct Log {
+    pool: Arc<Pool>,
+    has_home: bool,
+    clock: Arc<dyn Clock>,
+    /// The wall clock and the monotonic one, at the start.
+    started: (Duration, Duration),
+    head: Mutex<Head>,
+    table: Mutex<Table>,
+    end: AtomicU64,
+    durable: AtomicU64,
+    flushes: AtomicU64,
+    item_bytes: AtomicUsize,
+}
+
+impl Log {
+    /// An empty log whose versions start above `version_floor`.
+    pub fn new(
+        geometry: Geometry,
+        has_home: bool,
+        version_floor: Version,
+        clock: Arc<dyn Clock>,
+    ) -> io::Result<Self> {
+        let pool = Pool::new(geometry)?;
+        let before_first = SegmentWriter::new(&pool, SegmentId(0), Some(LogPosition(1)), 0);
+        let log = Self {
+            pool,
+            has_home,
+            started: (clock.wall(), clock.monotonic()),
+            clock,
+            head: Mutex::new(Head::new(before_first, version_floor)),
+            table: Mutex::new(Table::new(has_home)),
+            end: AtomicU64::new(0),
+            durable: AtomicU64::new(if has_home { 0 } else { u64::MAX }),
+            flushes: AtomicU64::new(0),
+            item_bytes: AtomicUsize::new(0),
+        };
+        log.appender().roll(0, Claim::Data).expect("an empty pool has room for a head");
+        Ok(log)
+    }
+
+    #[inline]
+    pub fn pool(&self) -> &Arc<Pool> {
+        &self.pool
+    }
+
+    #[inline]
+    pub fn arena(&self) -> &Arena {
+        &self.pool.arena
+    }
+
+    #[inline]
+    pub fn geometry(&self) -> &Geometry {
+        &self.pool.geometry
+    }
+
+    pub fn signals(&self) -> &Signals {
+        &self.pool.signals
+    }
+
+    /// Only a log with a home needs tombstones.
+    #[inline]
+    pub fn has_home(&self) -> bool {
+        self.has_home
+    }
+
+    pub fn clock(&self) -> &dyn Clock {
+        &*self.clock
+    }
+
+    /// Unix seconds on a clock that ignores steps of the wall clock since the start.
+    pub fn now(&self) -> u32 {
+        (self.started.0 + (self.clock.monotonic() - self.started.1)).as_secs() as u32
+    }
+
+    #[inline]
+    pub fn appender(&self) -> Appender<'_> {
+        Appender { log: self, head: self.head.lock() }
+    }
+
+    /// Where the log ended when an appender last let go.
+    pub fn end(&self) -> LogPosition {
+        LogPosition(self.end.load(Relaxed))
+    }
+
+    pub fn durable(&self) -> LogPosition {
+        LogPosition(self.durable.load(Acquire))
+    }
+
+    /// The bytes of the entries that the index points to.
+    #[inline]
+    pub fn item_bytes(&self) -> usize {
+        self.item_bytes.load(Relaxed)
+    }
+
+    /// Accounts for a change of what the index points to, under the key's lock.
+    #[inline]
+    pub fn account(&self, born_len: usize, died: Option<(Address, usize)>) {
+        let died_len = died.map_or(0, |(at, len)| {
+            self.arena().dead_bytes(at).fetch_add(len as u32, Relaxed);
+            len
+        });
+        if born_len != died_len {
+            self.item_bytes.fetch_add(born_len.wrapping_sub(died_len), Relaxed);
+        }
+    }
+
+    /// Makes every segment due for a sweep.
+    pub fn note_flush(&self) {
+        self.flushes.fetch_add(1, Release);
+        self.signals().wake_cleaner();
+    }
+
+    pub fn is_pending(&self, swap: SwapId) -> bool {
+        self.table.lock().is_pending(swap)
+    }
+}
+
+/// For the home.
+impl Log {
+    pub fn take_events(&self) -> Vec<LogEvent> {
+        std::mem::take(&mut self.table.lock().events)
+    }
+
+    /// The segment as it is now, perhaps compacted; none once it has been cleaned.
+    pub fn segment(&self, id: SegmentId) -> Option<Arc<Segment>> {
+        self.table.lock().segment(id)
+    }
+
+    /// Takes the home's report, and writes a digest if survivors are ready for one.
+    pub fn advance(&self, stored: &Stored) {
+        let mut table = self.table.lock();
+        stored.segments.iter().for_each(|&id| table.mark_stored(id));
+        let swapped = table.mark_synced(stored.synced);
+        let needs_digest = table.has_ready_swap();
+        drop(table);
+        if needs_digest {
+            // If the log is busy, the progress that ends that brings the home here again.
+            let _ = self.appender().append_digest();
+        }
+        let changed = swapped || !stored.segments.is_empty();
+        if changed {
+            self.signals().wake_cleaner();
+            self.signals().home.notify_one();
+        }
+        if self.durable.fetch_max(stored.durable.0, Release) < stored.durable.0 || changed {
+            self.signals().progress.notify_waiters();
+        }
+    }
+}
+
+/// For the cleaner.
+impl Log {
+    pub fn usage(&self) -> Vec<Usage> {
+        self.table.lock().usage(self.now(), self.flushes.load(Acquire))
+    }
+
+    pub fn next_segment_id(&self) -> SegmentId {
+        self.table.lock().next_id()
+    }
+
+    pub fn present(&self) -> Present {
+        self.table.lock().present()
+    }
+
+    pub fn claim(&self, ids: &[SegmentId]) -> Option<Vec<Arc<Segment>>> {
+        self.table.lock().claim(ids)
+    }
+
+    pub fn release(&self, id: SegmentId) {
+        self.table.lock().release(id);
+        self.signals().progress.notify_waiters();
+    }
+
+    pub fn begin_sweep<'a>(&self, segment: &'a Segment) -> Scan<'a> {
+        self.table.lock().mark_sweeping(segment.id);
+        segment.forget_expiries(self.flushes.load(Acquire));
+        segment.scan()
+    }
+
+    fn new_writer(&self, id: SegmentId, start: Option<LogPosition>) -> SegmentWriter {
+        SegmentWriter::new(&self.pool, id, start, self.flushes.load(Acquire))
+    }
+
+    /// Starts the compacted copy of a segment.
+    pub fn open_copy(&self, id: SegmentId) -> SegmentWriter {
+        self.new_writer(id, None)
+    }
+
+    /// Puts a compacted copy in its original's place.
+    pub fn install_copy(&self, writer: SegmentWriter) {
+        let (segment, debts) = writer.close();
+        segment.set_compacted_at(self.appender().position());
+        self.table.lock().replace(segment, debts);
+    }
+
+    /// Starts a survivor or side segment.
+    pub fn open_segment(&self) -> SegmentWriter {
+        let id = self.table.lock().add();
+        self.new_writer(id, None)
+    }
+
+    /// Closes a survivor or side segment and sends it home.
+    pub fn seal(&self, writer: SegmentWriter) -> Arc<Segment> {
+        let (segment, debts) = writer.close();
+        self.table.lock().close(segment.clone(), debts);
+        self.signals().home.notify_one();
+        segment
+    }
+
+    /// Replaces cleaned segments with sealed ones in the durable log, as soon as that is safe.
+    pub fn swap(&self, added: Vec<SegmentId>, removed: Vec<SegmentId>) -> SwapId {
+        let swap = self.table.lock().swap(added, removed);
+        self.signals().home.notify_one();
+        swap
+    }
+}

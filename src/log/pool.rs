@@ -1,0 +1,186 @@
+//! The free seglets, and who may take how many of them.
+//!
+//! The reserves are levels in one stack, so whatever is freed refills them first. From the bottom:
+//! the cleaner's reserve, two emergency heads, then everything else.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::Mutex;
+
+use super::arena::{Arena, Seglet};
+use super::{Geometry, Signals};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Claim {
+    /// Clients' entries, recovered entries and the index: leaves every reserve alone.
+    Data,
+    /// A digest in the current head: may use one emergency head.
+    Digest,
+    /// A new head with only a digest, which lets the cleaner at the old one: may use both.
+    Emergency,
+}
+
+struct Stock {
+    free: Vec<Seglet>,
+    /// With cleaner passes, which will free at least as many.
+    lent: usize,
+}
+
+pub struct Pool {
+    pub arena: Arena,
+    pub geometry: Geometry,
+    pub signals: Signals,
+    stock: Mutex<Stock>,
+    /// The cleaner is woken while fewer seglets than this are left for data.
+    low_water: AtomicUsize,
+    /// The largest claim that was refused and still cannot be met.
+    wanted: AtomicUsize,
+}
+
+impl Pool {
+    pub fn new(geometry: Geometry) -> io::Result<Arc<Self>> {
+        // A stack, lowest address on top: pages are touched only when all used ones are taken.
+        let free = (0..geometry.seglets as u32).rev().map(Seglet).collect();
+        Ok(Arc::new(Self {
+            arena: Arena::new(geometry.seglets, geometry.seglet_len)?,
+            geometry,
+            signals: Signals::default(),
+            stock: Mutex::new(Stock { free, lent: 0 }),
+            low_water: AtomicUsize::new(0),
+            wanted: AtomicUsize::new(0),
+        }))
+    }
+
+    fn available(&self, stock: &Stock, claim: Claim) -> usize {
+        let emergency_heads = match claim {
+            Claim::Data => 2,
+            Claim::Digest => 1,
+            Claim::Emergency => 0,
+        };
+        let reserved = self.geometry.cleaner_reserve().saturating_sub(stock.lent)
+            + emergency_heads * self.geometry.emergency_head();
+        stock.free.len().saturating_sub(reserved)
+    }
+
+    /// Takes all of `count` seglets, or none and tells the cleaner.
+    pub fn take(&self, count: usize, claim: Claim, mut each: impl FnMut(Seglet)) -> bool {
+        let mut stock = self.stock.lock();
+        let granted = self.available(&stock, claim) >= count;
+        if granted {
+            let keep = stock.free.len() - count;
+            stock.free.drain(keep..).rev().for_each(&mut each);
+        } else {
+            self.wanted.fetch_max(count, Relaxed);
+        }
+        let low = self.available(&stock, Claim::Data) < self.low_water.load(Relaxed);
+        drop(stock);
+        if low || !granted {
+            self.signals.wake_cleaner();
+        }
+        granted
+    }
+
+    /// Gives back seglets that no reader can reach any more.
+    pub fn give_back(&self, seglets: impl DoubleEndedIterator<Item = Seglet>) {
+        self.restock(seglets, 0);
+    }
+
+    fn restock(&self, seglets: impl DoubleEndedIterator<Item = Seglet>, repaid: usize) {
+        let mut stock = self.stock.lock();
+        stock.free.extend(seglets.rev());
+        stock.lent -= repaid;
+        if self.available(&stock, Claim::Data) >= self.wanted.load(Relaxed) {
+            self.wanted.store(0, Relaxed);
+        }
+        drop(stock);
+        self.signals.progress.notify_waiters();
+        self.signals.home.notify_one();
+    }
+
+    /// Sets aside all that a cleaner pass can need, so that it never waits once it has begun.
+    pub fn lend(self: &Arc<Self>, count: usize) -> Option<Loan> {
+        let mut stock = self.stock.lock();
+        if count > self.lendable_from(&stock) {
+            return None;
+        }
+        let keep = stock.free.len() - count;
+        stock.lent += count;
+        Some(Loan { pool: self.clone(), seglets: stock.free.split_off(keep), count })
+    }
+
+    fn lendable_from(&self, stock: &Stock) -> usize {
+        let own = self.geometry.cleaner_reserve().saturating_sub(stock.lent).min(stock.free.len());
+        own + self.available(stock, Claim::Data)
+    }
+
+    pub fn lendable(&self) -> usize {
+        self.lendable_from(&self.stock.lock())
+    }
+
+    /// The seglets left for data.
+    pub fn spare(&self) -> usize {
+        self.available(&self.stock.lock(), Claim::Data)
+    }
+
+    /// Whether someone waits for memory.
+    pub fn is_starved(&self) -> bool {
+        self.wanted.load(Relaxed) > 0
+    }
+
+    pub fn set_low_water(&self, seglets: usize) {
+        self.low_water.store(seglets, Relaxed);
+    }
+}
+
+/// The seglets of one cleaner pass. Dropping it returns those left over.
+pub struct Loan {
+    pool: Arc<Pool>,
+    seglets: Vec<Seglet>,
+    count: usize,
+}
+
+impl Loan {
+    pub(super) fn take(&mut self) -> Seglet {
+        self.seglets.pop().expect("a pass borrows for its worst case")
+    }
+}
+
+impl Drop for Loan {
+    fn drop(&mut self) {
+        self.pool.restock(self.seglets.drain(..), self.count);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn drain(pool: &Pool, claim: Claim) -> Vec<Seglet> {
+        let mut taken = Vec::new();
+        while pool.take(1, claim, |seglet| taken.push(seglet)) {}
+        taken
+    }
+
+    #[test]
+    fn nobody_else_reaches_the_cleaners_reserve_and_it_refills_first() {
+        let geometry = Geometry::new(64 << 20, 8 << 20);
+        let pool = Pool::new(geometry).unwrap();
+        let data = drain(&pool, Claim::Data);
+        assert_eq!(data.len(), geometry.usable_seglets());
+        assert!(pool.is_starved());
+        assert_eq!(drain(&pool, Claim::Digest).len(), geometry.emergency_head());
+        assert_eq!(drain(&pool, Claim::Emergency).len(), geometry.emergency_head());
+
+        let mut loan = pool.lend(geometry.cleaner_reserve()).unwrap();
+        assert!(pool.lend(1).is_none());
+        (0..100).for_each(|_| _ = loan.take());
+        drop(loan);
+        pool.give_back(data[..100 + 2 * geometry.emergency_head()].iter().copied());
+        assert_eq!((pool.spare(), pool.lendable()), (0, geometry.cleaner_reserve()));
+        pool.give_back(data[200..201].iter().copied());
+        assert_eq!((pool.spare(), pool.is_starved()), (1, false));
+    }
+}

@@ -1,0 +1,295 @@
+//! Which segments a log has, and how far each is on its way into or out of the durable log.
+//!
+//! Survivors and recovered segments enter by a *swap*, in four steps: their home stores them, a
+//! digest lists them in place of the cleaned segments, that digest is synced, and only then do the
+//! cleaned segments leave, taking with them the need for the tombstones that name them.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use super::segment::Debts;
+use super::{LogPosition, Segment, SegmentId};
+
+/// What a log asks of its home outside memory.
+pub enum LogEvent {
+    /// A new head. Its first `opening_len` bytes, the digest, precede the close of the old head.
+    HeadOpened { segment: Arc<Segment>, opening_len: usize },
+    /// A closed survivor or side segment, to be stored whole.
+    Sealed(SegmentId),
+    /// The log is to be synced up to here.
+    SyncWanted(LogPosition),
+    /// The segment has left the log; its copies may go.
+    Freed(SegmentId),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SwapId(u64);
+
+struct Swap {
+    id: SwapId,
+    added: Vec<SegmentId>,
+    removed: Vec<SegmentId>,
+    /// Where the first digest that shows the swap ends.
+    announced_at: Option<LogPosition>,
+}
+
+#[derive(Default)]
+struct Row {
+    /// None while it is being built, and once it has been cleaned.
+    segment: Option<Arc<Segment>>,
+    /// Its length at its home, which compaction does not change.
+    stored_len: usize,
+    debts: Debts,
+    tombstone_bytes: usize,
+    /// Closed and synced at its home.
+    stored: bool,
+    /// Part of the log, with no swap pending.
+    joined: bool,
+    /// A cleaner is working on it.
+    claimed: bool,
+    sweeping: bool,
+}
+
+/// A segment in memory, as the cleaner's policy sees it.
+#[derive(Clone, Copy, Debug)]
+pub struct Usage {
+    pub id: SegmentId,
+    pub seglets: usize,
+    pub stored_len: usize,
+    pub item_bytes: usize,
+    pub tombstone_bytes: usize,
+    pub cleanable: bool,
+    pub claimed: bool,
+    /// It may hold expired or flushed items that still count as live.
+    pub due: bool,
+}
+
+impl Usage {
+    pub fn live_bytes(&self) -> usize {
+        self.item_bytes + self.tombstone_bytes
+    }
+}
+
+/// The segments that a tombstone could still be needed for.
+pub struct Present {
+    ids: Vec<SegmentId>,
+    next: SegmentId,
+}
+
+impl Present {
+    #[inline]
+    pub fn contains(&self, id: SegmentId) -> bool {
+        id >= self.next || self.ids.binary_search(&id).is_ok()
+    }
+
+    /// For a pass whose victims leave the log in one digest, with whatever they say of each other.
+    pub fn without(mut self, victims: &[SegmentId]) -> Self {
+        self.ids.retain(|id| !victims.contains(id));
+        self
+    }
+}
+
+pub struct Table {
+    /// Without a home, whatever would wait for one happens at once.
+    has_home: bool,
+    rows: BTreeMap<SegmentId, Row>,
+    swaps: Vec<Swap>,
+    /// Heads that are not yet stored.
+    open_heads: VecDeque<SegmentId>,
+    next_segment: u64,
+    next_swap: u64,
+    pub events: Vec<LogEvent>,
+}
+
+impl Table {
+    pub fn new(has_home: bool) -> Self {
+        Self {
+            has_home,
+            rows: BTreeMap::new(),
+            swaps: Vec::new(),
+            open_heads: VecDeque::new(),
+            next_segment: 1,
+            next_swap: 0,
+            events: Vec::new(),
+        }
+    }
+
+    fn row(&mut self, id: SegmentId) -> &mut Row {
+        self.rows.get_mut(&id).expect("the segment is in the log")
+    }
+
+    pub fn tell_home(&mut self, event: LogEvent) {
+        if self.has_home {
+            self.events.push(event);
+        }
+    }
+
+    pub fn next_id(&self) -> SegmentId {
+        SegmentId(self.next_segment)
+    }
+
+    /// From here on, tombstones that name the new segment are kept.
+    pub fn add(&mut self) -> SegmentId {
+        let id = self.next_id();
+        self.next_segment += 1;
+        self.rows.insert(id, Row::default());
+        id
+    }
+
+    pub fn add_head(&mut self, segment: Arc<Segment>) {
+        assert_eq!(self.add(), segment.id);
+        if self.has_home {
+            self.open_heads.push_back(segment.id);
+        }
+        let row = self.row(segment.id);
+        (row.segment, row.joined) = (Some(segment.clone()), true);
+        self.tell_home(LogEvent::HeadOpened { opening_len: segment.len(), segment });
+    }
+
+    pub fn open_heads(&self) -> usize {
+        self.open_heads.len()
+    }
+
+    /// Records a closed head, survivor or side segment.
+    pub fn close(&mut self, segment: Arc<Segment>, debts: Debts) {
+        let stored = !self.has_home;
+        let row = self.row(segment.id);
+        row.stored_len = segment.len();
+        row.stored |= stored;
+        if segment.start.is_none() {
+            self.tell_home(LogEvent::Sealed(segment.id));
+        }
+        self.replace(segment, debts);
+    }
+
+    /// Puts `segment` in place of the one with its id, and returns that.
+    pub fn replace(&mut self, segment: Arc<Segment>, mut debts: Debts) -> Option<Arc<Segment>> {
+        debts.retain(|target, _| self.rows.contains_key(target));
+        let row = self.row(segment.id);
+        row.tombstone_bytes = debts.values().map(|&bytes| bytes as usize).sum();
+        row.debts = debts;
+        row.segment.replace(segment)
+    }
+
+    pub fn mark_stored(&mut self, id: SegmentId) {
+        self.open_heads.retain(|&head| head != id);
+        if let Some(row) = self.rows.get_mut(&id) {
+            row.stored = true;
+        }
+    }
+
+    pub fn segment(&self, id: SegmentId) -> Option<Arc<Segment>> {
+        self.rows.get(&id)?.segment.clone()
+    }
+
+    /// Reserves all of `ids` for one cleaner, or none.
+    pub fn claim(&mut self, ids: &[SegmentId]) -> Option<Vec<Arc<Segment>>> {
+        let free = |id| self.rows.get(id).filter(|row| !row.claimed)?.segment.clone();
+        let segments = ids.iter().map(free).collect::<Option<_>>()?;
+        ids.iter().for_each(|&id| self.row(id).claimed = true);
+        Some(segments)
+    }
+
+    pub fn release(&mut self, id: SegmentId) {
+        if let Some(row) = self.rows.get_mut(&id) {
+            (row.claimed, row.sweeping) = (false, false);
+        }
+    }
+
+    /// Keeps a claimed segment due until it is released.
+    pub fn mark_sweeping(&mut self, id: SegmentId) {
+        if let Some(row) = self.rows.get_mut(&id) {
+            row.sweeping = true;
+        }
+    }
+
+    /// Starts a swap. The caller holds the memory of `removed` until readers have left it.
+    pub fn swap(&mut self, added: Vec<SegmentId>, removed: Vec<SegmentId>) -> SwapId {
+        for &id in &removed {
+            let row = self.row(id);
+            (row.segment, row.debts, row.tombstone_bytes) = (None, Debts::default(), 0);
+        }
+        self.next_swap += 1;
+        let swap = Swap { id: SwapId(self.next_swap), added, removed, announced_at: None };
+        if self.has_home {
+            self.swaps.push(swap);
+        } else {
+            self.complete(swap);
+        }
+        SwapId(self.next_swap)
+    }
+
+    fn is_ready(&self, swap: &Swap) -> bool {
+        swap.announced_at.is_none() && swap.added.iter().all(|id| self.rows[id].stored)
+    }
+
+    pub fn has_ready_swap(&self) -> bool {
+        self.swaps.iter().any(|swap| self.is_ready(swap))
+    }
+
+    pub fn is_pending(&self, id: SwapId) -> bool {
+        self.swaps.iter().any(|swap| swap.id == id)
+    }
+
+    /// The segments that the next digest lists, a new head aside. Call `announce` once it is written.
+    pub fn listed(&self) -> Vec<SegmentId> {
+        let shown =
+            || self.swaps.iter().filter(|swap| swap.announced_at.is_some() || self.is_ready(swap));
+        let removed: Vec<_> = shown().flat_map(|swap| &swap.removed).collect();
+        let joined = self.rows.iter().filter(|(id, row)| row.joined && !removed.contains(id));
+        joined.map(|(id, _)| id).chain(shown().flat_map(|swap| &swap.added)).copied().collect()
+    }
+
+    pub fn announce(&mut self, digest_end: LogPosition) {
+        let ready: Vec<_> =
+            (0..self.swaps.len()).filter(|&i| self.is_ready(&self.swaps[i])).collect();
+        if !ready.is_empty() {
+            self.tell_home(LogEvent::SyncWanted(digest_end));
+        }
+        ready.into_iter().for_each(|i| self.swaps[i].announced_at = Some(digest_end));
+    }
+
+    /// Completes the swaps whose digests are synced, and says whether there were any.
+    pub fn mark_synced(&mut self, synced: LogPosition) -> bool {
+        let is_done = |swap: &mut Swap| swap.announced_at.is_some_and(|end| end <= synced);
+        let done: Vec<_> = self.swaps.extract_if(.., is_done).collect();
+        let any = !done.is_empty();
+        done.into_iter().for_each(|swap| self.complete(swap));
+        any
+    }
+
+    fn complete(&mut self, swap: Swap) {
+        swap.added.iter().for_each(|&id| self.row(id).joined = true);
+        swap.removed.iter().for_each(|&id| self.remove(id));
+    }
+
+    /// Forgets a segment that no durable digest lists.
+    pub fn remove(&mut self, id: SegmentId) {
+        self.rows.remove(&id);
+        for row in self.rows.values_mut() {
+            row.tombstone_bytes -= row.debts.remove(&id).unwrap_or(0) as usize;
+        }
+        self.tell_home(LogEvent::Freed(id));
+    }
+
+    pub fn present(&self) -> Present {
+        Present { ids: self.rows.keys().copied().collect(), next: self.next_id() }
+    }
+
+    pub fn usage(&self, now: u32, flushes: u64) -> Vec<Usage> {
+        let describe = |row: &Row| {
+            let segment = row.segment.as_ref()?;
+            Some(Usage {
+                id: segment.id,
+                seglets: segment.seglet_count(),
+                stored_len: row.stored_len.max(segment.len()),
+                item_bytes: segment.live_item_bytes(),
+                tombstone_bytes: row.tombstone_bytes,
+                cleanable: row.stored && row.joined && !row.claimed,
+                claimed: row.claimed,
+                due: row.sweeping || segment.is_due(now, flushes),
+            })
+        };
+        self.rows.values().filter_map(describe).collect()
+    }
+}

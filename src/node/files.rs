@@ -1,0 +1,43 @@
+//! The files that mark a running node: the lock on its directory, and its process id.
+
+use std::fs::{File, TryLockError};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+
+use crate::sys::{Disk, SystemDisk, at_path};
+
+/// Makes `dir` if need be, and keeps other processes out of it until the result is dropped.
+pub fn lock_dir(dir: &Path) -> Result<File> {
+    SystemDisk.create_dir(dir).context("cannot make the directory")?;
+    let path = dir.join("lock");
+    let file =
+        File::create(&path).map_err(at_path(&path)).context("cannot write to the directory")?;
+    match file.try_lock() {
+        Ok(()) => Ok(file),
+        Err(TryLockError::WouldBlock) => {
+            bail!("the directory {} is in use by another ramlog process", dir.display())
+        }
+        Err(TryLockError::Error(error)) => {
+            Err(at_path(&path)(error)).context("cannot lock the directory")
+        }
+    }
+}
+
+/// Removed when dropped.
+pub struct PidFile(PathBuf);
+
+impl PidFile {
+    pub fn write(path: &Path) -> Result<Self> {
+        std::fs::write(path, format!("{}\n", std::process::id()))
+            .map_err(at_path(path))
+            .context("cannot write the pid file")?;
+        Ok(Self(path.into()))
+    }
+}
+
+impl Drop for PidFile {
+    fn drop(&mut self) {
+        let _ = std::fs::remove_file(&self.0);
+    }
+}

@@ -1,0 +1,151 @@
+//! One running node: wires the parts together, starts them and stops them.
+
+mod files;
+
+use std::hash::BuildHasher;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use tokio::runtime::{Builder, Handle, Runtime};
+use tokio::task::JoinSet;
+
+pub use files::lock_dir;
+
+use crate::cleaner::CleanerThreads;
+use crate::cluster::{Cluster, ClusterService, Environment, FileStore};
+use crate::config::{ClusterConfig, Config, Durability, show_size};
+use crate::index::Seed;
+use crate::server::{self, Backend, Server};
+use crate::store::{Store, StoreOptions};
+use crate::sys::process::{StopSignals, raise_file_limit};
+use crate::sys::{SystemClock, SystemDisk, Verbosity};
+use crate::transport::{Credentials, Quic};
+use files::PidFile;
+
+/// How long requests that are under way at a stop get to finish.
+const DRAIN_LIMIT: Duration = Duration::from_secs(2);
+
+pub fn event_loop() -> io::Result<Runtime> {
+    Builder::new_current_thread().enable_all().max_blocking_threads(32).build()
+}
+
+/// Serves until SIGTERM or SIGINT.
+pub fn run(config: Config) -> Result<()> {
+    let verbosity = Verbosity::start_logging(config.verbosity);
+    let runtime = event_loop()?;
+    let result = runtime.block_on(serve(Arc::new(config), verbosity));
+    runtime.shutdown_background();
+    result
+}
+
+async fn serve(config: Arc<Config>, verbosity: Verbosity) -> Result<()> {
+    let mut signals = StopSignals::catch()?;
+    let file_limit = raise_file_limit()?;
+    if file_limit < config.conn_limit as u64 + 64 {
+        tracing::warn!(
+            "the limit on open files, {file_limit}, is too low for {} connections",
+            config.conn_limit
+        );
+    }
+    let _lock = (config.durability != Durability::Off)
+        .then(|| lock_dir(&config.data_dir))
+        .transpose()
+        .context("data_dir")?;
+    let listen = |&address| {
+        server::listen(address)
+            .with_context(|| format!("cannot listen for clients on TCP {address}"))
+    };
+    let listeners: Vec<_> = config.listen.iter().map(listen).collect::<Result<_>>()?;
+    let _pidfile = config.pidfile.as_deref().map(PidFile::write).transpose()?;
+
+    // The system seeds the standard hasher.
+    let mut random = fastrand::Rng::with_seed(std::hash::RandomState::new().hash_one(()));
+    let (mut member, mut cluster, mut _cleaners) = (JoinSet::new(), None, None);
+    let backend = if let Some(options) = &config.cluster {
+        let joined = join(&config, options, random).await?;
+        member.spawn(joined.clone().run());
+        Backend::Cluster(cluster.insert(joined).clone())
+    } else {
+        let options = StoreOptions::new(&config, Seed(random.u64(..)));
+        let store =
+            Store::new(options, Arc::new(SystemClock)).context("cannot set up the log's memory")?;
+        _cleaners = Some(CleanerThreads::start(store.clone(), config.cleaner_threads)?);
+        Backend::Alone(store)
+    };
+    let server = Server::new(config.clone(), backend, verbosity, start_workers(config.threads)?);
+    let mut accepting: JoinSet<_> =
+        listeners.into_iter().map(|listener| server.clone().accept(listener)).collect();
+    announce(&config);
+
+    tokio::select! {
+        () = signals.received() => tracing::info!("stopping"),
+        Some(failed) = member.join_next() => return failed?,
+    }
+    cluster.iter().for_each(|cluster| cluster.announce_stop());
+    accepting.shutdown().await;
+    server.drain(DRAIN_LIMIT).await;
+    if let Some(cluster) = cluster {
+        cluster.stop().await;
+    }
+    tracing::info!("stopped");
+    Ok(())
+}
+
+async fn join(
+    config: &Arc<Config>,
+    options: &ClusterConfig,
+    random: fastrand::Rng,
+) -> Result<Arc<Cluster>> {
+    let credentials = Credentials::load(&options.ca_file, &options.cert_file, &options.key_file)?;
+    let quic = Quic::bind(options.advertise, &credentials, 10 * options.failure_timeout)?;
+    let disk = Arc::new(SystemDisk);
+    let metadata = Arc::new(FileStore::new(disk.clone(), options.metadata_file.clone())?);
+    let environment = Environment {
+        clock: Arc::new(SystemClock),
+        disk,
+        transport: quic.clone(),
+        metadata,
+        random,
+    };
+    let cluster = Cluster::join(config.clone(), options.clone(), environment).await?;
+    quic.serve(options.advertise, Arc::new(ClusterService(cluster.clone())));
+    Ok(cluster)
+}
+
+/// A lone worker shares this thread with the peers' traffic, so that a write crosses no thread.
+/// Workers' threads end with the process.
+fn start_workers(count: usize) -> io::Result<Vec<Handle>> {
+    if count == 1 {
+        return Ok(vec![Handle::current()]);
+    }
+    let start = |number| {
+        let runtime = event_loop()?;
+        let handle = runtime.handle().clone();
+        std::thread::Builder::new()
+            .name(format!("worker-{number}"))
+            .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
+        Ok(handle)
+    };
+    (0..count).map(start).collect()
+}
+
+fn announce(config: &Config) {
+    let addresses: Vec<_> = config.listen.iter().map(ToString::to_string).collect();
+    tracing::info!(
+        "ramlog {} listens on {} with {} of memory",
+        env!("CARGO_PKG_VERSION"),
+        addresses.join(", "),
+        show_size(config.memory)
+    );
+    match &config.cluster {
+        None => tracing::info!("durability is off: nothing outlives this process"),
+        Some(cluster) => tracing::info!(
+            "durability is {}, on {} backups; other masters' replicas are kept in {}",
+            config.durability.name(),
+            cluster.replicas,
+            config.data_dir.display()
+        ),
+    }
+}

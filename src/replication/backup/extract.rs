@@ -1,0 +1,41 @@
+//! Picks from a replica's bytes what a recovery asks for, checking every entry on the way.
+
+use super::file::Status;
+use crate::index::Seed;
+use crate::log::{Entries, Kind};
+use crate::transport::Part;
+
+/// The entries asked for and the length that they were taken from, or the offset of damage.
+pub fn extract(
+    bytes: &[u8],
+    status: Status,
+    part: &Part,
+    seed: Seed,
+) -> Result<(Vec<u8>, usize), usize> {
+    let promised = status.len as usize;
+    let bytes = if status.closed { &bytes[..promised.min(bytes.len())] } else { bytes };
+    match part {
+        Part::Records { salvage } => {
+            let len = Entries::committed_len(bytes);
+            if len < promised && !salvage {
+                return Err(len);
+            }
+            let last =
+                |kind| Entries::new(&bytes[..len]).filter(|entry| entry.header.kind == kind).last();
+            let records = [Kind::Digest, Kind::Flush].into_iter().filter_map(last);
+            Ok((records.flat_map(|entry| entry.bytes).copied().collect(), len))
+        }
+        Part::Entries { tombstones, slots, len } => {
+            let len = len.map_or(promised, |len| len as usize);
+            let kind = if *tombstones { Kind::Tombstone } else { Kind::Item };
+            let (mut entries, mut picked) =
+                (Entries::new(&bytes[..len.min(bytes.len())]), Vec::new());
+            for entry in &mut entries {
+                if entry.header.kind == kind && slots.contains(seed.hash(entry.key()).slot()) {
+                    picked.extend_from_slice(entry.bytes);
+                }
+            }
+            if entries.offset() < len { Err(entries.offset()) } else { Ok((picked, len)) }
+        }
+    }
+}

@@ -1,0 +1,251 @@
+//! A replica's file: a header, then the segment's bytes as they lie in the master's memory.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use bytes::{Buf, BufMut};
+use parking_lot::Mutex;
+
+use crate::log::{SegmentId, checksum};
+use crate::sys::{Disk, DiskFile, at_path};
+use crate::transport::{MasterId, ReplicaId, ReplicaInfo, Write};
+
+const MAGIC: &[u8; 8] = b"RAMLOGRP";
+const FORMAT: u32 = 1;
+pub const HEADER_LEN: usize = 64;
+const MAX_SEGMENT_LEN: usize = 8 << 20;
+
+/// What a file's name says, and its header repeats.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Name {
+    pub master: MasterId,
+    pub segment: SegmentId,
+    pub replica: ReplicaId,
+}
+
+impl Name {
+    pub fn path(&self, dir: &Path) -> PathBuf {
+        dir.join(format!(
+            "master-{}.segment-{}.replica-{}",
+            self.master, self.segment, self.replica.0
+        ))
+    }
+
+    pub fn parse(path: &Path) -> Option<Self> {
+        let mut parts = path.file_name()?.to_str()?.split('.');
+        let mut number = |prefix| parts.next()?.strip_prefix(prefix)?.parse().ok();
+        let name = Self {
+            master: MasterId(number("master-")?),
+            segment: SegmentId(number("segment-")?),
+            replica: ReplicaId(number("replica-")?),
+        };
+        (name.path(path.parent()?) == path).then_some(name)
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Status {
+    pub epoch: u64,
+    /// This many bytes must be sound, or the replica is damaged; beyond lies a torn tail at worst.
+    /// 0 while the replica is catching up.
+    pub len: u32,
+    pub closed: bool,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Unusable {
+    #[error("{0}")]
+    Unreadable(#[from] io::Error),
+    #[error("{} is damaged at offset 0", .0.display())]
+    Damaged(PathBuf),
+    #[error("{} has format {}, and this release reads format {FORMAT}", .0.display(), .1)]
+    Newer(PathBuf, u32),
+    #[error("{} belongs to another cluster than the metadata store describes", .0.display())]
+    Foreign(PathBuf),
+}
+
+#[derive(Default)]
+struct State {
+    /// Only while the replica can still change.
+    file: Option<Arc<dyn DiskFile>>,
+    written: u32,
+    status: Status,
+    /// A write or sync failed, so nothing more can be promised.
+    failed: bool,
+}
+
+pub struct ReplicaFile {
+    pub name: Name,
+    pub path: PathBuf,
+    cluster: u64,
+    state: Mutex<State>,
+    /// Held during a sync, so that none can succeed beside one that fails: whether the file's
+    /// directory entry is durable.
+    listed: Mutex<bool>,
+}
+
+impl ReplicaFile {
+    /// A replica with nothing in it. No file is touched.
+    pub fn new(dir: &Path, cluster: u64, name: Name) -> Self {
+        Self {
+            name,
+            path: name.path(dir),
+            cluster,
+            state: Mutex::default(),
+            listed: Mutex::new(false),
+        }
+    }
+
+    pub fn create(&self, disk: &dyn Disk) -> io::Result<()> {
+        let file = disk.create(&self.path)?;
+        file.write_at(0, &self.header(Status::default())).map_err(at_path(&self.path))?;
+        self.state.lock().file = Some(file);
+        Ok(())
+    }
+
+    /// Takes the status from the file of an earlier run.
+    pub fn load(&self, disk: &dyn Disk) -> Result<(), Unusable> {
+        let header = disk.open(&self.path)?.read_at(0, HEADER_LEN).map_err(at_path(&self.path))?;
+        if header.is_empty() {
+            return Ok(());
+        }
+        let damaged = || Unusable::Damaged(self.path.clone());
+        let (mut fields, sum) = header.split_last_chunk().ok_or_else(damaged)?;
+        if header.len() != HEADER_LEN
+            || !fields.starts_with(MAGIC)
+            || checksum(fields) != u32::from_le_bytes(*sum)
+        {
+            return Err(damaged());
+        }
+        fields.advance(MAGIC.len());
+        let format = fields.get_u32_le();
+        if format != FORMAT {
+            return Err(Unusable::Newer(self.path.clone(), format));
+        }
+        let closed = fields.get_u32_le() != 0;
+        if fields.get_u64_le() != self.cluster {
+            return Err(Unusable::Foreign(self.path.clone()));
+        }
+        fields.advance(24);
+        let status = Status { closed, epoch: fields.get_u64_le(), len: fields.get_u32_le() };
+        if self.header(status) != header {
+            return Err(damaged());
+        }
+        self.state.lock().status = status;
+        Ok(())
+    }
+
+    fn header(&self, status: Status) -> Vec<u8> {
+        let mut header = Vec::with_capacity(HEADER_LEN);
+        header.put_slice(MAGIC);
+        header.put_u32_le(FORMAT);
+        header.put_u32_le(status.closed.into());
+        for field in [
+            self.cluster,
+            self.name.master.0,
+            self.name.segment.0,
+            self.name.replica.0,
+            status.epoch,
+        ] {
+            header.put_u64_le(field);
+        }
+        header.put_u32_le(status.len);
+        header.put_u32_le(checksum(&header));
+        header
+    }
+
+    pub fn status(&self) -> Status {
+        self.state.lock().status
+    }
+
+    /// Whether it was begun in this run and can still change.
+    pub fn is_open(&self) -> bool {
+        self.state.lock().file.is_some()
+    }
+
+    /// How recovery may use it; not at all while it is catching up.
+    pub fn info(&self) -> Option<ReplicaInfo> {
+        let Status { epoch, len, closed } = self.status();
+        (len > 0).then_some(ReplicaInfo {
+            segment: self.name.segment,
+            replica: self.name.replica,
+            epoch,
+            closed,
+        })
+    }
+
+    /// Runs a change to the file. After one failure, all later ones fail.
+    fn change(&self, change: impl FnOnce(&dyn DiskFile) -> io::Result<()>) -> io::Result<()> {
+        let file = Some(self.state.lock())
+            .filter(|state| !state.failed)
+            .and_then(|state| state.file.clone());
+        let file = file.ok_or_else(|| io::Error::other("the replica takes no more changes"));
+        file.and_then(|file| change(&*file))
+            .map_err(at_path(&self.path))
+            .inspect_err(|_| self.state.lock().failed = true)
+    }
+
+    pub fn append(
+        &self,
+        disk: &dyn Disk,
+        write: &Write,
+        bytes: &[u8],
+        sync: bool,
+    ) -> io::Result<()> {
+        let (written, old) = {
+            let state = self.state.lock();
+            (state.written, state.status)
+        };
+        let end = written as usize + bytes.len();
+        let new = Status { epoch: write.epoch, len: end as u32, closed: write.close };
+        self.change(|file| {
+            if write.offset != written || old.closed || end > MAX_SEGMENT_LEN {
+                return Err(io::Error::other("a write is out of order"));
+            }
+            file.write_at((HEADER_LEN + written as usize) as u64, bytes)
+        })?;
+        self.state.lock().written = new.len;
+        if !write.whole {
+            return Ok(());
+        }
+        // The header must not reach the disk ahead of the bytes that it vouches for.
+        if sync {
+            self.sync(disk)?;
+        }
+        self.change(|file| file.write_at(0, &self.header(new)))?;
+        self.state.lock().status = new;
+        // A length that lags is harmless, since recovery reads on past it. Nothing else may lag.
+        if sync && (old.len == 0 || old.epoch != new.epoch || new.closed) {
+            self.sync(disk)?;
+        }
+        Ok(())
+    }
+
+    pub fn sync(&self, disk: &dyn Disk) -> io::Result<()> {
+        let mut listed = self.listed.lock();
+        let closed = self.status().closed;
+        if closed && !self.is_open() && *listed {
+            return Ok(());
+        }
+        self.change(|file| {
+            file.sync()?;
+            if !*listed {
+                disk.sync_dir(self.path.parent().expect("a replica is in a directory"))?;
+            }
+            Ok(())
+        })?;
+        *listed = true;
+        if closed {
+            self.state.lock().file = None;
+        }
+        Ok(())
+    }
+
+    /// The segment's bytes, unchecked.
+    pub fn read(&self, disk: &dyn Disk) -> io::Result<Vec<u8>> {
+        disk.open(&self.path)?
+            .read_at(HEADER_LEN as u64, MAX_SEGMENT_LEN)
+            .map_err(at_path(&self.path))
+    }
+}

@@ -1,0 +1,277 @@
+//! A backup: keeps other masters' replicas, grants their leases, and fences them for recovery.
+//!
+//! A replica's buffer is its file's page cache, so what was acknowledged outlives this process.
+
+mod extract;
+mod file;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+
+use crate::index::Seed;
+use crate::sys::{Clock, Disk, blocking};
+use crate::transport::{Inventory, Keep, MasterId, Part, ReplicaId, Reply, Response, Write};
+use file::{HEADER_LEN, Name, ReplicaFile, Unusable};
+
+/// Appends up to this length go to the page cache from the event loop: a thread hop costs more.
+const MAX_INLINE_LEN: usize = 256 << 10;
+/// Replicas that are read for recoveries at one time.
+const MAX_READS: usize = 3;
+
+#[derive(Default)]
+struct State {
+    replicas: BTreeMap<(MasterId, ReplicaId), Arc<ReplicaFile>>,
+    last_grants: BTreeMap<MasterId, Duration>,
+    fenced: BTreeSet<MasterId>,
+    /// From the latest map: the masters that are alive, and the first id not yet given out.
+    alive: BTreeSet<MasterId>,
+    next_master: u64,
+}
+
+impl State {
+    fn is_fenced(&self, master: MasterId) -> bool {
+        self.fenced.contains(&master)
+            || master.0 < self.next_master && !self.alive.contains(&master)
+    }
+
+    fn replicas_of(&self, master: MasterId) -> impl Iterator<Item = &Arc<ReplicaFile>> {
+        self.replicas
+            .range((master, ReplicaId(0))..=(master, ReplicaId(u64::MAX)))
+            .map(|(_, file)| file)
+    }
+}
+
+pub struct Backup {
+    disk: Arc<dyn Disk>,
+    clock: Arc<dyn Clock>,
+    dir: PathBuf,
+    /// The data set's seed, which also tells one cluster's files from another's.
+    seed: Seed,
+    always_sync: bool,
+    /// An earlier process may have granted leases until this one started.
+    started: Duration,
+    state: Mutex<State>,
+    /// Held while the directory is listed or files are removed.
+    directory: Mutex<()>,
+    reads: Semaphore,
+}
+
+fn refused(error: impl ToString) -> Response {
+    Response::Refused(error.to_string())
+}
+
+impl Backup {
+    /// Finds the replicas of earlier runs. `observe` must follow before any request.
+    pub fn open(
+        disk: Arc<dyn Disk>,
+        clock: Arc<dyn Clock>,
+        dir: PathBuf,
+        seed: Seed,
+        always_sync: bool,
+    ) -> anyhow::Result<Arc<Self>> {
+        disk.create_dir(&dir)?;
+        let (started, reads) = (clock.monotonic(), Semaphore::new(MAX_READS));
+        let (state, directory) = Default::default();
+        let backup = Self { disk, clock, dir, seed, always_sync, started, state, directory, reads };
+        backup.scan(None)?;
+        Ok(Arc::new(backup))
+    }
+
+    /// Whether `dir` holds any replica.
+    pub fn has_replicas(disk: &dyn Disk, dir: &std::path::Path) -> bool {
+        disk.list(dir).is_ok_and(|paths| paths.iter().any(|path| Name::parse(path).is_some()))
+    }
+
+    /// Reads the headers of files, of one master or all, that are not known to be whole.
+    fn scan(&self, only: Option<MasterId>) -> Result<(), Unusable> {
+        let _directory = self.directory.lock();
+        for name in self.disk.list(&self.dir)?.iter().filter_map(|path| Name::parse(path)) {
+            let key = (name.master, name.replica);
+            let known = self
+                .state
+                .lock()
+                .replicas
+                .get(&key)
+                .is_some_and(|file| file.is_open() || file.info().is_some());
+            if known || only.is_some_and(|master| master != name.master) {
+                continue;
+            }
+            let file = ReplicaFile::new(&self.dir, self.seed.0, name);
+            match file.load(&*self.disk) {
+                Ok(()) => {}
+                Err(error @ (Unusable::Newer(..) | Unusable::Foreign(_))) if only.is_none() => {
+                    return Err(error);
+                }
+                Err(error) => tracing::error!("passing over a replica: {error}"),
+            }
+            self.state.lock().replicas.insert(key, Arc::new(file));
+        }
+        Ok(())
+    }
+
+    /// Takes in a new map. Masters that are not `alive` are fenced from here on.
+    pub fn observe(&self, alive: BTreeSet<MasterId>, next_master: u64) {
+        let mut state = self.state.lock();
+        state.fenced.retain(|master| master.0 >= next_master || alive.contains(master));
+        (state.alive, state.next_master) = (alive, next_master);
+    }
+
+    /// Drops the replicas of masters that are fully recovered.
+    pub async fn forget(self: &Arc<Self>, is_recovered: impl Fn(MasterId) -> bool) {
+        let gone = {
+            let mut state = self.state.lock();
+            state.last_grants.retain(|&master, _| !is_recovered(master));
+            let mut masters: Vec<_> = state.replicas.keys().map(|&(master, _)| master).collect();
+            masters.dedup();
+            masters.retain(|&master| is_recovered(master));
+            masters.iter().flat_map(|&master| state.replicas_of(master)).cloned().collect()
+        };
+        if let Err(error) = self.remove(gone).await {
+            tracing::warn!("cannot remove a recovered master's replica: {error}");
+        }
+    }
+
+    async fn remove(self: &Arc<Self>, files: Vec<Arc<ReplicaFile>>) -> io::Result<()> {
+        if files.is_empty() {
+            return Ok(());
+        }
+        let this = self.clone();
+        blocking(move || {
+            for file in files {
+                let _directory = this.directory.lock();
+                match this.disk.remove(&file.path) {
+                    Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
+                    _ => this.state.lock().replicas.remove(&(file.name.master, file.name.replica)),
+                };
+            }
+            this.disk.sync_dir(&this.dir)
+        })
+        .await
+    }
+
+    /// Renews a master's lease, unless it is fenced.
+    pub fn grant(&self, master: MasterId) -> bool {
+        let mut state = self.state.lock();
+        let granted = !state.is_fenced(master);
+        if granted {
+            state.last_grants.insert(master, self.clock.monotonic());
+        }
+        granted
+    }
+
+    fn replica(&self, master: MasterId, replica: ReplicaId) -> io::Result<Arc<ReplicaFile>> {
+        self.state
+            .lock()
+            .replicas
+            .get(&(master, replica))
+            .cloned()
+            .ok_or_else(|| io::Error::other("no such replica"))
+    }
+
+    pub async fn write(self: &Arc<Self>, master: MasterId, write: Write, bytes: Bytes) -> Response {
+        if !self.grant(master) {
+            return Response::Fenced;
+        }
+        let sync = write.whole && (write.sync || self.always_sync);
+        let inline = !sync && write.offset > 0 && bytes.len() <= MAX_INLINE_LEN;
+        let this = self.clone();
+        let append = move || {
+            if write.offset == 0 {
+                this.create(Name { master, segment: write.segment, replica: write.replica })?;
+            }
+            this.replica(master, write.replica)?.append(&*this.disk, &write, &bytes, sync)
+        };
+        match if inline { append() } else { blocking(append).await } {
+            Err(error) => refused(error),
+            // Checked again: a recovery that fenced meanwhile may not have seen these bytes.
+            Ok(()) if self.grant(master) => Response::Written { synced: sync },
+            Ok(()) => Response::Fenced,
+        }
+    }
+
+    fn create(&self, name: Name) -> io::Result<()> {
+        let file = Arc::new(ReplicaFile::new(&self.dir, self.seed.0, name));
+        match self.state.lock().replicas.entry((name.master, name.replica)) {
+            std::collections::btree_map::Entry::Vacant(place) => place.insert(file.clone()),
+            _ => return Err(io::Error::other("the replica exists already")),
+        };
+        file.create(&*self.disk)
+    }
+
+    pub async fn sync(self: &Arc<Self>, master: MasterId, replica: ReplicaId) -> Response {
+        let this = self.clone();
+        blocking(move || this.replica(master, replica)?.sync(&*this.disk))
+            .await
+            .map_or_else(refused, |()| Response::Done)
+    }
+
+    pub async fn prune(self: &Arc<Self>, master: MasterId, keep: Keep) -> Response {
+        let unwanted = {
+            let state = self.state.lock();
+            if state.is_fenced(master) {
+                return Response::Fenced;
+            }
+            let is_wanted = |file: &ReplicaFile| {
+                file.name.replica >= keep.from
+                    || keep.replicas.binary_search(&file.name.replica).is_ok()
+                    || keep.segments.binary_search(&file.name.segment).is_ok()
+                        && file.info().is_some()
+            };
+            state.replicas_of(master).filter(|file| !is_wanted(file)).cloned().collect()
+        };
+        self.remove(unwanted).await.map_or_else(refused, |()| Response::Done)
+    }
+
+    pub async fn fence(self: &Arc<Self>, master: MasterId) -> Response {
+        self.state.lock().fenced.insert(master);
+        // An operator may have put a missing file back.
+        let this = self.clone();
+        if let Err(error) = blocking(move || this.scan(Some(master))).await {
+            tracing::error!("cannot list replicas: {error}");
+        }
+        let state = self.state.lock();
+        let last_grant = state.last_grants.get(&master).copied().unwrap_or(self.started);
+        Response::Inventory(Inventory {
+            replicas: state.replicas_of(master).filter_map(|file| file.info()).collect(),
+            quiet_ms: (self.clock.monotonic() - last_grant).as_millis() as u64,
+        })
+    }
+
+    pub async fn fetch(
+        self: &Arc<Self>,
+        master: MasterId,
+        replica: ReplicaId,
+        part: Part,
+    ) -> Reply {
+        let _turn = self.reads.acquire().await;
+        let this = self.clone();
+        let read = blocking(move || {
+            let file = this.replica(master, replica)?;
+            // The status comes first: a write that raced the fence can only add to what it promises.
+            let status = file.status();
+            extract::extract(&file.read(&*this.disk)?, status, &part, this.seed).map_err(|offset| {
+                io::Error::other(format!(
+                    "{} is damaged at offset {}",
+                    file.path.display(),
+                    HEADER_LEN + offset
+                ))
+            })
+        });
+        match read.await {
+            Ok((entries, len)) => (Response::Fetched { len: len as u32 }, entries.into()),
+            Err(error) => {
+                tracing::error!("passing over a replica: {error}");
+                (refused(error), Bytes::new())
+            }
+        }
+    }
+}

@@ -1,0 +1,190 @@
+//! The `stats` command. All figures are this node's own.
+
+use std::fmt::Display;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::counters::{Counter, NAMES, Totals};
+use super::{Backend, Server};
+use crate::log::Usage;
+use crate::protocol::text::{write_line, write_stat};
+use crate::protocol::{MEMCACHED_VERSION, StatsGroup};
+use crate::store::Store;
+use crate::sys::process::cpu_time;
+
+type Stat<'a> = &'a mut dyn FnMut(&str, &dyn Display);
+
+fn yes_no(yes: bool) -> &'static str {
+    if yes { "yes" } else { "no" }
+}
+
+impl Server {
+    pub(super) fn write_stats(&self, group: StatsGroup, out: &mut Vec<u8>) {
+        let store = self.backend.store();
+        let stat: Stat<'_> = &mut |name, value| write_stat(name, value, out);
+        match group {
+            StatsGroup::General => self.general(&store, stat),
+            StatsGroup::Settings => self.settings(stat),
+            StatsGroup::Items => self.items(&store, stat),
+            StatsGroup::Slabs => self.slabs(&store, stat),
+            StatsGroup::Sizes => stat("sizes_status", &"disabled"),
+            StatsGroup::Log => log(&store, stat),
+            StatsGroup::Cluster => self.cluster(stat),
+            StatsGroup::Reset => {
+                *self.counted_before_reset.lock() = self.counted();
+                return write_line("RESET", out);
+            }
+        }
+        write_line("END", out);
+    }
+
+    fn counted(&self) -> Totals {
+        let mut totals = Totals::default();
+        self.workers.iter().for_each(|worker| worker.counters.add_to(&mut totals));
+        totals
+    }
+
+    fn totals(&self) -> Totals {
+        let before = self.counted_before_reset.lock();
+        let counted = self.counted();
+        std::array::from_fn(|i| counted[i] - before[i])
+    }
+
+    fn general(&self, store: &Store, stat: Stat<'_>) {
+        let (clock, (user, system)) = (store.log.clock(), cpu_time());
+        stat("pid", &std::process::id());
+        stat("uptime", &self.started.elapsed().as_secs());
+        stat("time", &clock.wall().as_secs());
+        stat("version", &MEMCACHED_VERSION);
+        stat("ramlog_version", &env!("CARGO_PKG_VERSION"));
+        stat("pointer_size", &usize::BITS);
+        stat("rusage_user", &format_args!("{:.6}", user.as_secs_f64()));
+        stat("rusage_system", &format_args!("{:.6}", system.as_secs_f64()));
+        let connections = self.connections.load(Relaxed);
+        stat("max_connections", &self.config.conn_limit);
+        stat("curr_connections", &connections);
+        stat("connection_structures", &connections);
+        NAMES.iter().zip(self.totals()).for_each(|(name, total)| stat(name, &total));
+        stat("limit_maxbytes", &self.config.memory);
+        stat("accepting_conns", &u8::from(connections < self.config.conn_limit));
+        stat("threads", &self.config.threads);
+        stat("hash_power_level", &store.index.buckets().ilog2());
+        stat("hash_bytes", &store.index.bytes());
+        stat("hash_is_expanding", &u8::from(store.index.is_crowded()));
+        stat("bytes", &store.log.item_bytes());
+        stat("curr_items", &store.index.len());
+        stat("reclaimed", &store.cleaner.stats.items_reclaimed.load(Relaxed));
+        // Monitoring tools expect these, and ramlog never does what they count.
+        for name in
+            ["evictions", "evicted_unfetched", "listen_disabled_num", "auth_cmds", "auth_errors"]
+        {
+            stat(name, &0);
+        }
+    }
+
+    fn settings(&self, stat: Stat<'_>) {
+        let config = &self.config;
+        stat("maxbytes", &config.memory);
+        stat("maxconns", &config.conn_limit);
+        stat("tcpport", &config.listen[0].port());
+        stat("udpport", &0);
+        stat(
+            "inter",
+            &config
+                .listen
+                .iter()
+                .map(|address| address.ip().to_string())
+                .collect::<Vec<_>>()
+                .join(","),
+        );
+        stat("verbosity", &self.verbosity.get());
+        stat("evictions", &"off");
+        stat("num_threads", &config.threads);
+        stat("cas_enabled", &"yes");
+        stat("tcp_backlog", &super::BACKLOG);
+        stat("binding_protocol", &"ascii");
+        stat("auth_enabled_sasl", &"no");
+        stat("item_size_max", &config.max_value_len);
+        stat("flush_enabled", &yes_no(config.flush_enabled));
+        stat("durability", &config.durability.name());
+        stat("when_full", &"refuse");
+        stat("segment_size", &config.segment_len);
+        stat("cleaner_threads", &config.cleaner_threads);
+        stat("request_timeout_ms", &config.patience.as_millis());
+        if let Some(cluster) = &config.cluster {
+            stat("replicas", &cluster.replicas);
+            stat("min_replicas", &cluster.min_replicas);
+            stat("backup_fsync", &yes_no(cluster.backup_fsync));
+            stat("failure_timeout_ms", &cluster.failure_timeout.as_millis());
+        }
+    }
+
+    /// There are no size classes, so the log appears as class 1.
+    fn items(&self, store: &Store, stat: Stat<'_>) {
+        if store.index.len() > 0 {
+            stat("items:1:number", &store.index.len());
+            stat("items:1:mem_requested", &store.log.item_bytes());
+            stat("items:1:evicted", &0);
+            stat("items:1:outofmemory", &self.totals()[Counter::StoreNoMemory as usize]);
+            stat("items:1:reclaimed", &store.cleaner.stats.items_reclaimed.load(Relaxed));
+        }
+    }
+
+    /// Segments appear as the pages of class 1, and seglets as its chunks.
+    fn slabs(&self, store: &Store, stat: Stat<'_>) {
+        use Counter::*;
+        let (geometry, segments, totals) = (store.log.geometry(), store.log.usage(), self.totals());
+        let used: usize = segments.iter().map(|usage| usage.seglets).sum();
+        let free = store.log.pool().spare();
+        stat("1:chunk_size", &geometry.seglet_len);
+        stat("1:chunks_per_page", &geometry.seglets_per_segment());
+        stat("1:total_pages", &segments.len());
+        stat("1:total_chunks", &(used + free));
+        stat("1:used_chunks", &used);
+        stat("1:free_chunks", &free);
+        for counter in
+            [GetHits, CmdSet, DeleteHits, IncrHits, DecrHits, CasHits, CasBadval, TouchHits]
+        {
+            stat(&format!("1:{}", NAMES[counter as usize]), &totals[counter as usize]);
+        }
+        stat("active_slabs", &1);
+        stat("total_malloced", &(used * geometry.seglet_len));
+    }
+
+    fn cluster(&self, stat: Stat<'_>) {
+        let Backend::Cluster(cluster) = &self.backend else {
+            return stat("cluster_enabled", &"no");
+        };
+        let status = cluster.status();
+        let own = status.members.iter().find(|member| member.name == status.node);
+        stat("cluster_enabled", &"yes");
+        stat("node_name", &status.node);
+        stat("state", &status.state);
+        stat("degraded", &(status.state != "ok"));
+        stat("nodes_up", &status.nodes_up);
+        stat("slots_owned", &own.map_or(0, |member| member.slots));
+        stat("slots_recovering", &own.map_or(0, |member| member.slots_recovering));
+        stat("slots_unavailable", &status.slots_unavailable);
+        stat(
+            "under_replicated_segments",
+            &own.map_or(0, |member| member.under_replicated_segments),
+        );
+        stat("recoveries", &cluster.recoveries());
+    }
+}
+
+fn log(store: &Store, stat: Stat<'_>) {
+    let (geometry, segments, cleaner) =
+        (store.log.geometry(), store.log.usage(), &store.cleaner.stats);
+    let total = |field: fn(&Usage) -> usize| segments.iter().map(field).sum::<usize>();
+    stat("segments", &segments.len());
+    stat("live_bytes", &store.log.item_bytes());
+    stat("tombstone_bytes", &total(|usage| usage.tombstone_bytes));
+    stat("log_bytes", &(total(|usage| usage.seglets) * geometry.seglet_len));
+    stat("index_bytes", &store.index.bytes());
+    stat("capacity_bytes", &geometry.capacity());
+    stat("stored_bytes", &total(|usage| usage.stored_len));
+    stat("appended_bytes", &store.log.end().0);
+    stat("compactions", &cleaner.compactions.load(Relaxed));
+    stat("combined_cleanings", &cleaner.combined_cleanings.load(Relaxed));
+    stat("cleaner_bytes_copied", &cleaner.bytes_copied.load(Relaxed));
+}

@@ -1,0 +1,104 @@
+//! Running a batch of commands: prefetching across it, and waiting when the log is busy.
+
+use std::time::Duration;
+
+use super::items::Session;
+use super::{Command, Failure, Outcome, Scratch, Store};
+use crate::log::{Busy, LogPosition};
+
+/// Commands whose cache misses overlap, and that share one hold of the head.
+const WINDOW: usize = 32;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Progress {
+    /// How many commands have an outcome.
+    pub done: usize,
+    /// How far the log must be durable before those outcomes may be revealed.
+    pub depends_on: LogPosition,
+}
+
+impl Store {
+    /// Runs hashed commands in order from `progress.done`, until they end, the log is busy, or
+    /// `emit`, which gets each one's number, outcome and value, returns false.
+    pub fn execute(
+        &self,
+        commands: &[Command],
+        data: &[u8],
+        scratch: &mut Scratch,
+        progress: &mut Progress,
+        emit: &mut impl FnMut(usize, Outcome, &[u8]) -> bool,
+    ) -> Result<(), Busy> {
+        let now = self.log.now();
+        self.apply_due_flushes(now)?;
+        let pinned = &crossbeam_epoch::pin();
+        for window in commands[progress.done..].chunks(WINDOW) {
+            if window.len() > 1 {
+                window.iter().for_each(|command| self.index.prefetch_bucket(command.hash));
+                for command in window {
+                    // A write needs only the old header and key.
+                    self.index.prefetch_entry(
+                        command.hash,
+                        if command.op.is_write() { 2 } else { 3 },
+                        pinned,
+                    );
+                }
+            }
+            let mut session = Session {
+                store: self,
+                now,
+                pinned,
+                appender: None,
+                depends_on: progress.depends_on,
+            };
+            for command in window {
+                let go_on = session.run(command, data, scratch, |outcome, value| {
+                    emit(progress.done, outcome, value)
+                })?;
+                *progress = Progress { done: progress.done + 1, depends_on: session.depends_on };
+                if !go_on {
+                    return Ok(());
+                }
+            }
+            if session.appender.take().is_some() && self.index.is_crowded() {
+                self.index.grow(window.len(), &mut scratch.entry);
+            }
+        }
+        Ok(())
+    }
+
+    /// Like `execute`, but waits while the log is busy. Past `patience`, all that are left fail.
+    pub async fn run(
+        &self,
+        commands: &[Command],
+        data: &[u8],
+        scratch: &mut Scratch,
+        patience: Duration,
+        mut emit: impl FnMut(usize, Outcome, &[u8]) -> bool,
+    ) -> Progress {
+        let mut progress = Progress::default();
+        if self
+            .retry(patience, || self.execute(commands, data, scratch, &mut progress, &mut emit))
+            .await
+            .is_err()
+        {
+            (progress.done..commands.len())
+                .for_each(|i| _ = emit(i, Outcome::Failed(Failure::Stalled), &[]));
+            progress.done = commands.len();
+        }
+        progress
+    }
+
+    /// Repeats `attempt` after each step of the log's progress, for at most `patience`.
+    pub async fn retry<T>(
+        &self,
+        patience: Duration,
+        mut attempt: impl FnMut() -> Result<T, Busy>,
+    ) -> Result<T, Busy> {
+        if let Ok(done) = attempt() {
+            return Ok(done);
+        }
+        tokio::time::timeout(patience, self.log.signals().until(|| attempt().ok()))
+            .await
+            .map_err(|_| Busy)
+    }
+}

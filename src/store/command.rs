@@ -1,0 +1,141 @@
+//! The one command type that every protocol parses into, and its outcomes.
+//!
+//! Commands own no bytes: they point into the buffer of their batch.
+
+use std::fmt;
+
+use rkyv::{Archive, Deserialize, Serialize};
+
+use crate::index::{KeyHash, Seed};
+
+/// A stretch of a batch's buffer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct Span {
+    pub start: u32,
+    pub len: u32,
+}
+
+impl Span {
+    #[inline]
+    pub fn new(start: usize, len: usize) -> Self {
+        Self { start: start as u32, len: len as u32 }
+    }
+
+    /// Appends `bytes` to `buffer`, and says where they are.
+    pub fn push(buffer: &mut Vec<u8>, bytes: &[u8]) -> Self {
+        buffer.extend_from_slice(bytes);
+        Self::new(buffer.len() - bytes.len(), bytes.len())
+    }
+
+    #[inline]
+    pub fn end(self) -> usize {
+        self.start as usize + self.len as usize
+    }
+
+    #[inline]
+    pub fn of(self, buffer: &[u8]) -> &[u8] {
+        &buffer[self.start as usize..self.end()]
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum Expiry {
+    Never,
+    /// Seconds from now; 0 has already passed.
+    In(u32),
+    /// A Unix time.
+    At(u32),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum Mode {
+    Set,
+    Add,
+    Replace,
+    Append,
+    Prepend,
+    Cas(u64),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum Op {
+    Get,
+    GetAndTouch(Expiry),
+    Touch(Expiry),
+    Store { mode: Mode, flags: u32, expiry: Expiry },
+    Delete,
+    Increment(u64),
+    Decrement(u64),
+}
+
+impl Op {
+    #[inline]
+    pub fn is_write(&self) -> bool {
+        !matches!(self, Self::Get)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct Command {
+    pub op: Op,
+    pub key: Span,
+    pub value: Span,
+    /// Filled in by each node that handles the command.
+    #[rkyv(with = rkyv::with::Skip)]
+    pub hash: KeyHash,
+}
+
+impl Command {
+    #[inline]
+    pub fn new(op: Op, key: Span, value: Span) -> Self {
+        Self { op, key, value, hash: KeyHash::default() }
+    }
+
+    #[inline]
+    pub fn hash_all(commands: &mut [Self], data: &[u8], seed: Seed) {
+        commands.iter_mut().for_each(|command| command.hash = seed.hash(command.key.of(data)));
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum Outcome {
+    /// The value's bytes travel beside it.
+    Value {
+        flags: u32,
+        token: u64,
+    },
+    NotFound,
+    Stored,
+    NotStored,
+    Exists,
+    Deleted,
+    Touched,
+    Number(u64),
+    NotNumeric,
+    Failed(Failure),
+}
+
+/// Why a command has no answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum Failure {
+    OutOfMemory,
+    TooLarge,
+    Stalled,
+    TooFewBackups,
+    NoMaster,
+    /// The one failure after which a write may have taken effect.
+    OutcomeUnknown,
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::OutOfMemory => "out of memory storing object",
+            Self::TooLarge => "object too large for cache",
+            Self::Stalled => "timed out waiting for the cleaner or the backups",
+            Self::TooFewBackups => "too few backups are alive",
+            Self::NoMaster => "no master could serve the key in time; see ramlog cluster status",
+            Self::OutcomeUnknown => "outcome unknown: the master did not confirm the request",
+        })
+    }
+}

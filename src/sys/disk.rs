@@ -1,0 +1,106 @@
+//! Files, with the difference between written and synced left visible.
+
+use std::fs::{self, File, OpenOptions};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+pub trait Disk: Send + Sync {
+    /// Makes an empty file that only its owner can read, in place of any that is there.
+    fn create(&self, path: &Path) -> io::Result<Arc<dyn DiskFile>>;
+    fn open(&self, path: &Path) -> io::Result<Arc<dyn DiskFile>>;
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
+    fn remove(&self, path: &Path) -> io::Result<()>;
+    /// Makes a directory and its missing parents, durably.
+    fn create_dir(&self, path: &Path) -> io::Result<()>;
+    fn list(&self, dir: &Path) -> io::Result<Vec<PathBuf>>;
+    /// Makes the creations, renames and removals in `dir` durable.
+    fn sync_dir(&self, dir: &Path) -> io::Result<()>;
+}
+
+pub trait DiskFile: Send + Sync {
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    /// Reads up to `limit` bytes; fewer only where the file ends.
+    fn read_at(&self, offset: u64, limit: usize) -> io::Result<Vec<u8>>;
+    /// After an error the unsynced bytes are gone for good: a later success says nothing of them.
+    fn sync(&self) -> io::Result<()>;
+}
+
+/// Puts `contents` at `path` durably; a crash leaves the old file or the new one, whole.
+pub fn replace_file(disk: &dyn Disk, path: &Path, contents: &[u8]) -> io::Result<()> {
+    let draft = path.with_added_extension("new");
+    let file = disk.create(&draft)?;
+    file.write_at(0, contents)?;
+    file.sync()?;
+    disk.rename(&draft, path)?;
+    disk.sync_dir(parent(path))
+}
+
+/// For `map_err`: names the file in an error.
+pub fn at_path(path: &Path) -> impl Fn(io::Error) -> io::Error {
+    move |error| io::Error::new(error.kind(), format!("{}: {error}", path.display()))
+}
+
+fn parent(path: &Path) -> &Path {
+    path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+pub struct SystemDisk;
+
+impl Disk for SystemDisk {
+    fn create(&self, path: &Path) -> io::Result<Arc<dyn DiskFile>> {
+        let mut options = OpenOptions::new();
+        options.read(true).write(true).create(true).truncate(true).mode(0o600);
+        Ok(Arc::new(options.open(path).map_err(at_path(path))?))
+    }
+
+    fn open(&self, path: &Path) -> io::Result<Arc<dyn DiskFile>> {
+        Ok(Arc::new(File::open(path).map_err(at_path(path))?))
+    }
+
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        fs::rename(from, to).map_err(at_path(to))
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        fs::remove_file(path).map_err(at_path(path))
+    }
+
+    fn create_dir(&self, path: &Path) -> io::Result<()> {
+        if path.is_dir() {
+            return Ok(());
+        }
+        if parent(path) != path {
+            self.create_dir(parent(path))?;
+        }
+        // Recursive, so that losing a race with another process is no error.
+        fs::DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(at_path(path))?;
+        self.sync_dir(parent(path))
+    }
+
+    fn list(&self, dir: &Path) -> io::Result<Vec<PathBuf>> {
+        fs::read_dir(dir).map_err(at_path(dir))?.map(|entry| Ok(entry?.path())).collect()
+    }
+
+    fn sync_dir(&self, dir: &Path) -> io::Result<()> {
+        File::open(dir).and_then(|dir| dir.sync_all()).map_err(at_path(dir))
+    }
+}
+
+impl DiskFile for File {
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.write_all_at(bytes, offset)
+    }
+
+    fn read_at(&self, offset: u64, limit: usize) -> io::Result<Vec<u8>> {
+        let left = self.metadata()?.len().saturating_sub(offset);
+        let mut bytes = vec![0; left.min(limit as u64) as usize];
+        self.read_exact_at(&mut bytes, offset)?;
+        Ok(bytes)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+}

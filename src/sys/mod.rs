@@ -1,0 +1,22 @@
+//! The clock and the disk, behind traits, and the few other things asked of the system.
+
+mod clock;
+mod disk;
+mod logging;
+pub mod process;
+
+#[cfg(test)]
+pub use clock::ManualClock;
+pub use clock::{Clock, SystemClock};
+pub use disk::{Disk, DiskFile, SystemDisk, at_path, replace_file};
+pub use logging::Verbosity;
+
+/// Runs file or CPU work that would stall an event loop on a thread of its own.
+pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    match tokio::task::spawn_blocking(work).await {
+        Ok(result) => result,
+        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+        // The runtime is shutting down and is about to drop the caller.
+        Err(_) => std::future::pending().await,
+    }
+}

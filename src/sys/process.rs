@@ -1,0 +1,44 @@
+//! This process: its limits, its CPU time and the signals that stop it.
+
+use std::io;
+use std::time::Duration;
+
+use nix::sys::resource::{Resource, UsageWho, getrlimit, getrusage, setrlimit};
+use nix::sys::time::TimeValLike;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+/// Raises the limit on open files as far as allowed, and returns it.
+pub fn raise_file_limit() -> io::Result<u64> {
+    let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    Ok(setrlimit(Resource::RLIMIT_NOFILE, hard, hard).map_or(soft, |()| hard))
+}
+
+/// CPU time used so far, in user and in system mode.
+pub fn cpu_time() -> (Duration, Duration) {
+    let usage = getrusage(UsageWho::RUSAGE_SELF).expect("RUSAGE_SELF is valid");
+    let duration = |micros: i64| Duration::from_micros(micros as u64);
+    (
+        duration(usage.user_time().num_microseconds()),
+        duration(usage.system_time().num_microseconds()),
+    )
+}
+
+pub fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+/// SIGTERM and SIGINT, caught from the moment that this is made.
+pub struct StopSignals(Signal, Signal);
+
+impl StopSignals {
+    pub fn catch() -> io::Result<Self> {
+        Ok(Self(signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?))
+    }
+
+    pub async fn received(&mut self) {
+        tokio::select! {
+            _ = self.0.recv() => {}
+            _ = self.1.recv() => {}
+        }
+    }
+}

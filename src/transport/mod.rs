@@ -1,0 +1,56 @@
+//! Calls between nodes: the traits that the cluster is written against, and QUIC behind them.
+
+mod frame;
+mod link;
+mod message;
+mod quic;
+mod tls;
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+
+pub use message::*;
+pub use quic::Quic;
+pub use tls::{Authority, Credentials};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Peer {
+    pub id: MasterId,
+    pub address: SocketAddr,
+}
+
+/// A response and its payload.
+pub type Reply = (Response, Bytes);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum CallError {
+    #[error("unreachable")]
+    NotSent,
+    /// The request may or may not have been carried out.
+    #[error("no answer")]
+    Unanswered,
+}
+
+pub trait Transport: Send + Sync {
+    /// Sends a request at most once. Calls may overtake each other.
+    fn call(
+        &self,
+        to: Peer,
+        lane: Lane,
+        request: Request,
+        payload: Bytes,
+        limit: Duration,
+    ) -> BoxFuture<'static, Result<Reply, CallError>>;
+
+    /// Ends the calls to all peers but these.
+    fn retain(&self, peers: &[Peer]);
+}
+
+/// What answers calls.
+pub trait Service: Send + Sync {
+    /// `to` is the incarnation that the caller believes is here.
+    fn handle(&self, to: MasterId, request: Request, payload: Bytes) -> BoxFuture<'static, Reply>;
+}
