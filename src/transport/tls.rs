@@ -57,6 +57,10 @@ impl Authority {
     }
 }
 
+#[allow(
+    deprecated,
+    reason = "ring has no post-quantum exchange, but builds with only a C compiler"
+)]
 fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
