@@ -79,8 +79,15 @@ impl Cleaner {
             return true;
         }
         // What is left to gain lies in items not yet swept, or in the head.
-        log.pool().is_starved()
+        if log.pool().is_starved()
             && (self.sweep(subject, true) || self.is_idle(log) && log.appender().roll_for_cleaner())
+        {
+            return true;
+        }
+        if self.is_idle(log) {
+            log.pool().stop_saving();
+        }
+        false
     }
 
     /// Whether nothing that is under way would free memory by itself.
@@ -156,6 +163,8 @@ impl Cleaner {
     /// How long a thread with nothing to do may sleep.
     fn rest_limit(&self, log: &Log) -> Duration {
         let pause = self.sweeps.lock().paused_until.checked_sub(log.clock().monotonic());
-        pause.unwrap_or(Duration::from_millis(500))
+        // Garbage can come about with no wake-up, as by a delete that needs no new seglet.
+        let limit = Duration::from_millis(if log.pool().is_starved() { 10 } else { 500 });
+        pause.map_or(limit, |pause| pause.min(limit))
     }
 }

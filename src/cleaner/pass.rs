@@ -23,6 +23,7 @@ pub struct Tally {
 pub struct Pass<'a, S> {
     subject: &'a S,
     now: u32,
+    flush_count: u64,
     present: Present,
     loan: Loan,
     writer: Option<SegmentWriter>,
@@ -38,6 +39,7 @@ impl<'a, S: Subject> Pass<'a, S> {
         Self {
             subject,
             now: subject.log().now(),
+            flush_count: subject.log().flush_count(),
             present,
             loan,
             writer,
@@ -137,7 +139,7 @@ impl<'a, S: Subject> Pass<'a, S> {
         if self.writer.as_ref().is_some_and(|writer| !writer.fits(len)) {
             self.seal_survivor();
         }
-        let writer = self.writer.get_or_insert_with(|| log.open_segment());
+        let writer = self.writer.get_or_insert_with(|| log.open_segment(self.flush_count));
         writer.reserve_from(len, &mut self.loan);
         self.tally.copied_bytes += len;
         writer.append_copy(Entry {

@@ -99,13 +99,22 @@ impl Directory {
     }
 
     /// Applies `change` to the latest map, again if another node was quicker.
-    pub async fn update<T>(&self, mut change: impl FnMut(&mut ClusterMap) -> T) -> Result<T> {
+    pub async fn update<T>(&self, change: impl FnMut(&mut ClusterMap) -> T) -> Result<T> {
+        self.write(change, false).await
+    }
+
+    /// With `always`, writes the map even if it is the same as before.
+    async fn write<T>(
+        &self,
+        mut change: impl FnMut(&mut ClusterMap) -> T,
+        always: bool,
+    ) -> Result<T> {
         for _ in 0..MAX_RACES {
             let base = self.refresh().await?;
             let mut map = ClusterMap::clone(&base.map);
             let result = change(&mut map);
             map.settle();
-            if map == *base.map {
+            if map == *base.map && !always {
                 return Ok(result);
             }
             if let Some(number) =
@@ -120,16 +129,17 @@ impl Directory {
 
     /// Like `update`, but outlasts an outage of the store. `change` may find itself already applied.
     pub async fn insist<T>(&self, mut change: impl FnMut(&mut ClusterMap) -> T) -> T {
-        let mut reported = false;
+        let mut failed = false;
         loop {
-            match self.update(&mut change).await {
+            // What a failed attempt left in the store may not be durable.
+            match self.write(&mut change, failed).await {
                 Ok(result) => return result,
-                Err(error) if !reported => {
+                Err(error) if !failed => {
                     tracing::warn!("cannot change the cluster map; will keep trying: {error:#}")
                 }
                 Err(_) => {}
             }
-            reported = true;
+            failed = true;
             tokio::time::sleep(RETRY_PAUSE).await;
         }
     }

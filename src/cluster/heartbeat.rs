@@ -9,11 +9,11 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use tokio::time::MissedTickBehavior;
 
+use super::Cluster;
 use super::detector::Detector;
 use super::map::Standing;
 use super::master::Master;
-use super::{Cluster, Phase};
-use crate::transport::{Lane, MasterId, Peer, Request, Response};
+use crate::transport::{Lane, MasterId, Peer, Phase, Request, Response};
 
 impl Cluster {
     pub(super) async fn heartbeat(&self, master: &Master) {
@@ -38,7 +38,10 @@ impl Cluster {
                     match response {
                         Some(Response::Pong(health)) => {
                             detector.on_heard(id, self.clock.monotonic());
-                            self.healths.lock().insert(id, health);
+                            let mut healths = self.healths.lock();
+                            healths.insert(id, health);
+                            master.set_backup_leaving(healths.values().any(|health| health.phase != Phase::Serving));
+                            drop(healths);
                             // A member that has never answered would only hold up the head.
                             master.replication.set_backups(peers.iter().copied().filter(|peer| detector.has_heard(peer.id)).collect());
                             master.replication.on_granted(id, sent_at);

@@ -2,6 +2,8 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -28,6 +30,7 @@ pub struct Master {
     /// The requests under way. Closed when the node stops.
     pub requests: TaskTracker,
     durability: Durability,
+    backup_leaving: AtomicBool,
     _cleaners: CleanerThreads<Store>,
 }
 
@@ -50,9 +53,15 @@ impl Master {
             ),
             requests: TaskTracker::new(),
             durability: config.durability,
+            backup_leaving: AtomicBool::new(false),
             _cleaners: CleanerThreads::start(store.clone(), config.cleaner_threads)?,
             store,
         }))
+    }
+
+    /// While another node is stopping, even async writes wait: it may be the last backup.
+    pub fn set_backup_leaving(&self, leaving: bool) {
+        self.backup_leaving.store(leaving, Relaxed);
     }
 
     /// Why nothing may run now, if so.
@@ -90,11 +99,8 @@ impl Master {
             .store
             .run(&commands[..mine], data, &mut Scratch::default(), left(deadline), emit)
             .await;
-        let position = if self.durability == Durability::Sync {
-            progress.depends_on
-        } else {
-            LogPosition::default()
-        };
+        let waits = self.durability == Durability::Sync || self.backup_leaving.load(Relaxed);
+        let position = if waits { progress.depends_on } else { LogPosition::default() };
         if self.replication.confirm(position, left(deadline)).await {
             (Response::Outcomes(outcomes), values.into())
         } else {

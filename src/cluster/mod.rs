@@ -30,7 +30,7 @@ use crate::index::Seed;
 use crate::replication::Backup;
 use crate::store::Store;
 use crate::sys::{Clock, Disk};
-use crate::transport::{Health, MasterId, Transport};
+use crate::transport::{Health, MasterId, Phase, Transport};
 use detector::Detector;
 use directory::Directory;
 use map::{ClusterMap, Member, Standing};
@@ -46,14 +46,6 @@ pub struct Environment {
     pub transport: Arc<dyn Transport>,
     pub metadata: Arc<dyn MetadataStore>,
     pub random: fastrand::Rng,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Phase {
-    Serving,
-    /// Stopping, and still in need of its backups.
-    Draining,
-    Drained,
 }
 
 pub struct Cluster {
@@ -97,8 +89,11 @@ impl Cluster {
         let replica_dir = config.data_dir.join("replicas");
         let directory = Directory::open(environment.metadata, || {
             ensure!(
-                !Backup::has_replicas(&*environment.disk, &replica_dir),
-                "{} holds replicas, but the metadata store is empty; put {} back, or remove the replicas to start afresh",
+                environment
+                    .disk
+                    .list(&replica_dir)
+                    .is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound),
+                "{} is from an earlier run, but the metadata store is empty; put {} back, or remove that directory to start afresh",
                 replica_dir.display(),
                 options.metadata_file.display()
             );
@@ -202,8 +197,13 @@ impl Cluster {
         let mut changes = self.directory.subscribe();
         loop {
             let map = self.directory.map();
-            self.backup.forget(|master| map.is_recovered(master)).await;
-            let _ = changes.changed().await;
+            match self.backup.forget(|master| map.is_recovered(master)).await {
+                Ok(()) => _ = changes.changed().await,
+                Err(error) => {
+                    tracing::warn!("cannot remove a recovered master's replica: {error}");
+                    tokio::time::sleep(Duration::from_secs(10)).await;
+                }
+            }
         }
     }
 
@@ -217,7 +217,11 @@ impl Cluster {
         let master = self.master();
         master.requests.close();
         let _ = tokio::time::timeout(STOP_LIMIT, master.requests.wait()).await;
-        if !(master.replication.has_enough_backups() && master.replication.sync(STOP_LIMIT).await) {
+        let is_durable = || master.store.log.durable() >= master.store.log.end();
+        if master.replication.has_enough_backups() || !is_durable() {
+            master.replication.sync(STOP_LIMIT).await;
+        }
+        if !is_durable() {
             tracing::warn!(
                 "no backup confirmed the end of the log; in async mode its last writes may be lost"
             );
@@ -227,7 +231,7 @@ impl Cluster {
             Detector::interval(self.options.failure_timeout).min(Duration::from_millis(500));
         let others_finish = async {
             tokio::time::sleep(2 * interval).await;
-            while self.healths.lock().values().any(|health| health.draining) {
+            while self.healths.lock().values().any(|health| health.phase == Phase::Draining) {
                 tokio::time::sleep(interval).await;
             }
         };

@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
 
+use super::Cluster;
 use super::map::{Member, Standing};
-use super::{Cluster, Phase};
 use crate::index::{SLOTS, Slot};
 use crate::transport::Health;
 
@@ -51,7 +51,7 @@ impl Cluster {
             room_bytes: master.store.room() as u64,
             memory_bytes: self.config.memory as u64,
             under_replicated_segments: master.replication.under_replicated() as u64,
-            draining: *self.phase.lock() == Phase::Draining,
+            phase: *self.phase.lock(),
         }
     }
 

@@ -25,6 +25,8 @@ pub struct Head {
     version_ceiling: Version,
     /// An entry that every head repeats behind its digest, so that it outlives all cleaning.
     standing: Vec<u8>,
+    /// A digest may have drawn on an emergency head, whose room is not for clients.
+    borrowed: bool,
 }
 
 impl Head {
@@ -36,6 +38,7 @@ impl Head {
             last_version,
             version_ceiling: last_version,
             standing: Vec::new(),
+            borrowed: false,
         }
     }
 }
@@ -85,6 +88,12 @@ impl Appender<'_> {
     /// Makes room in one segment for all the entries of a command.
     #[inline]
     pub fn reserve(&mut self, bytes: usize) -> Result<(), Busy> {
+        if self.head.borrowed {
+            if !self.log.pool().has_reserves() {
+                return Err(Busy);
+            }
+            self.head.borrowed = false;
+        }
         if !self.head.writer.fits(bytes) {
             return self.roll(bytes, Claim::Data);
         }
@@ -138,11 +147,13 @@ impl Appender<'_> {
         let mut table = self.log.table.lock();
         let digest = self.digest(&table, false);
         let writer = &mut self.head.writer;
+        let seglets = writer.segment().seglet_count();
         if !(writer.fits(digest.len()) && writer.reserve(digest.len(), Claim::Digest)) {
             drop(table);
             return self.roll(0, Claim::Emergency);
         }
         copy_entries(writer, &digest);
+        self.head.borrowed |= self.head.writer.segment().seglet_count() > seglets;
         table.announce(self.position());
         Ok(())
     }
@@ -164,13 +175,18 @@ impl Appender<'_> {
             return Err(Busy);
         }
         let opening = [self.digest(&table, true), self.head.standing.clone()].concat();
-        let mut writer = log.new_writer(table.next_id(), Some(self.position()));
+        let mut writer = SegmentWriter::new(
+            log.pool(),
+            table.next_id(),
+            Some(self.position()),
+            log.flush_count(),
+        );
         if !(writer.fits(opening.len() + bytes) && writer.reserve(opening.len() + bytes, claim)) {
             return Err(Busy);
         }
         copy_entries(&mut writer, &opening);
         table.add_head(writer.segment().clone());
-        self.head.opening_len = opening.len();
+        (self.head.opening_len, self.head.borrowed) = (opening.len(), claim != Claim::Data);
         let (old, debts) = std::mem::replace(&mut self.head.writer, writer).close();
         if old.len() > 0 {
             table.close(old, debts);

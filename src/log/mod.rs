@@ -203,7 +203,7 @@ impl Log {
 /// For the cleaner.
 impl Log {
     pub fn usage(&self) -> Vec<Usage> {
-        self.table.lock().usage(self.now(), self.flushes.load(Acquire))
+        self.table.lock().usage(self.now(), self.flush_count())
     }
 
     pub fn next_segment_id(&self) -> SegmentId {
@@ -225,17 +225,18 @@ impl Log {
 
     pub fn begin_sweep<'a>(&self, segment: &'a Segment) -> Scan<'a> {
         self.table.lock().mark_sweeping(segment.id);
-        segment.forget_expiries(self.flushes.load(Acquire));
+        segment.forget_expiries(self.flush_count());
         segment.scan()
     }
 
-    fn new_writer(&self, id: SegmentId, start: Option<LogPosition>) -> SegmentWriter {
-        SegmentWriter::new(&self.pool, id, start, self.flushes.load(Acquire))
+    /// To be read before judging the items that are to go into a new segment.
+    pub fn flush_count(&self) -> u64 {
+        self.flushes.load(Acquire)
     }
 
     /// Starts the compacted copy of a segment.
     pub fn open_copy(&self, id: SegmentId) -> SegmentWriter {
-        self.new_writer(id, None)
+        SegmentWriter::new(&self.pool, id, None, self.flush_count())
     }
 
     /// Puts a compacted copy in its original's place.
@@ -246,9 +247,9 @@ impl Log {
     }
 
     /// Starts a survivor or side segment.
-    pub fn open_segment(&self) -> SegmentWriter {
+    pub fn open_segment(&self, flush_count: u64) -> SegmentWriter {
         let id = self.table.lock().add();
-        self.new_writer(id, None)
+        SegmentWriter::new(&self.pool, id, None, flush_count)
     }
 
     /// Closes a survivor or side segment and sends it home.

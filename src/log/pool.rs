@@ -27,6 +27,10 @@ struct Stock {
     free: Vec<Seglet>,
     /// With cleaner passes, which will free at least as many.
     lent: usize,
+    /// Kept from small claims, for a large one that was refused.
+    saved: usize,
+    /// A claim was refused for that reason alone.
+    held_back: bool,
 }
 
 pub struct Pool {
@@ -48,7 +52,7 @@ impl Pool {
             arena: Arena::new(geometry.seglets, geometry.seglet_len)?,
             geometry,
             signals: Signals::default(),
-            stock: Mutex::new(Stock { free, lent: 0 }),
+            stock: Mutex::new(Stock { free, lent: 0, saved: 0, held_back: false }),
             low_water: AtomicUsize::new(0),
             wanted: AtomicUsize::new(0),
         }))
@@ -68,19 +72,56 @@ impl Pool {
     /// Takes all of `count` seglets, or none and tells the cleaner.
     pub fn take(&self, count: usize, claim: Claim, mut each: impl FnMut(Seglet)) -> bool {
         let mut stock = self.stock.lock();
-        let granted = self.available(&stock, claim) >= count;
-        if granted {
-            let keep = stock.free.len() - count;
-            stock.free.drain(keep..).rev().for_each(&mut each);
-        } else {
-            self.wanted.fetch_max(count, Relaxed);
+        let available = self.available(&stock, claim);
+        // Else small claims would take each seglet as it is freed, and a large one would starve.
+        let yields = claim == Claim::Data && 2 * count <= stock.saved;
+        let needed = if yields { count + stock.saved } else { count };
+        if available < needed {
+            stock.held_back |= available >= count;
+            if count > 1 {
+                stock.saved = stock.saved.max(count);
+            }
+            drop(stock);
+            self.want(needed);
+            return false;
         }
+        if claim == Claim::Data && !yields {
+            stock.saved = 0;
+        }
+        let keep = stock.free.len() - count;
+        stock.free.drain(keep..).rev().for_each(&mut each);
         let low = self.available(&stock, Claim::Data) < self.low_water.load(Relaxed);
         drop(stock);
-        if low || !granted {
+        if low {
             self.signals.wake_cleaner();
         }
-        granted
+        true
+    }
+
+    fn want(&self, count: usize) {
+        // Only news wakes the cleaner, whose own refused claims come here too.
+        if self.wanted.fetch_max(count, Relaxed) < count {
+            self.signals.wake_cleaner();
+        }
+    }
+
+    /// Whether every reserve is whole. If not, tells the cleaner.
+    pub(super) fn has_reserves(&self) -> bool {
+        let whole = self.spare() > 0;
+        if !whole {
+            self.want(1);
+        }
+        whole
+    }
+
+    /// Stops saving for a large claim: its writer may have left, or it cannot be met.
+    pub fn stop_saving(&self) {
+        let mut stock = self.stock.lock();
+        stock.saved = 0;
+        if std::mem::take(&mut stock.held_back) {
+            drop(stock);
+            self.signals.progress.notify_waiters();
+        }
     }
 
     /// Gives back seglets that no reader can reach any more.
@@ -162,6 +203,23 @@ mod tests {
         let mut taken = Vec::new();
         while pool.take(1, claim, |seglet| taken.push(seglet)) {}
         taken
+    }
+
+    #[test]
+    fn small_claims_leave_room_for_a_large_one_that_waits() {
+        let pool = Pool::new(Geometry::new(64 << 20, 8 << 20)).unwrap();
+        let mut data = drain(&pool, Claim::Data);
+        assert!(!pool.take(16, Claim::Data, drop));
+        for _ in 0..16 {
+            pool.give_back(data.pop().into_iter());
+            assert!(!pool.take(1, Claim::Data, drop));
+        }
+        assert!(pool.take(16, Claim::Data, drop));
+
+        assert!(!pool.take(16, Claim::Data, drop));
+        pool.give_back(data.pop().into_iter());
+        pool.stop_saving();
+        assert!(pool.take(1, Claim::Data, drop));
     }
 
     #[test]

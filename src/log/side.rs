@@ -19,7 +19,7 @@ impl SideLog {
         if self.writer.as_ref().is_some_and(|writer| !writer.fits(bytes)) {
             self.seal(log);
         }
-        let writer = self.writer.get_or_insert_with(|| log.open_segment());
+        let writer = self.writer.get_or_insert_with(|| log.open_segment(log.flush_count()));
         if writer.reserve(bytes, Claim::Data) { Ok(()) } else { Err(Busy) }
     }
 

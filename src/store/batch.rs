@@ -50,17 +50,24 @@ impl Store {
                 appender: None,
                 depends_on: progress.depends_on,
             };
+            let mut go_on = Ok(true);
             for command in window {
-                let go_on = session.run(command, data, scratch, |outcome, value| {
+                go_on = session.run(command, data, scratch, |outcome, value| {
                     emit(progress.done, outcome, value)
-                })?;
-                *progress = Progress { done: progress.done + 1, depends_on: session.depends_on };
-                if !go_on {
-                    return Ok(());
+                });
+                if go_on.is_ok() {
+                    *progress =
+                        Progress { done: progress.done + 1, depends_on: session.depends_on };
+                }
+                if !matches!(go_on, Ok(true)) {
+                    break;
                 }
             }
             if session.appender.take().is_some() && self.index.is_crowded() {
                 self.index.grow(window.len(), &mut scratch.entry);
+            }
+            if !go_on? {
+                break;
             }
         }
         Ok(())

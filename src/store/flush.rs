@@ -43,14 +43,13 @@ impl FlushState {
 
     /// Notes that flush `id` has reached `slots`, and returns those that it had not before.
     fn remember(&mut self, id: u64, slots: impl Iterator<Item = Slot>) -> Vec<Slot> {
-        let known = self.applied.iter().position(|(known, _)| *known == id);
-        let mut done = known.map(|at| self.applied.remove(at).1).unwrap_or_default();
+        let at = self.applied.iter().position(|(known, _)| *known == id).unwrap_or_else(|| {
+            self.applied.push((id, SlotSet::default()));
+            self.applied.len() - 1
+        });
+        let done = &mut self.applied[at].1;
         let fresh: Vec<_> = slots.filter(|&slot| !done.contains(slot)).collect();
         fresh.iter().for_each(|&slot| done.insert(slot));
-        if self.applied.len() == REMEMBERED {
-            self.applied.remove(0);
-        }
-        self.applied.push((id, done));
         fresh
     }
 
@@ -192,6 +191,7 @@ impl Store {
         };
         apply_due(&mut state);
         change(&mut state);
+        state.applied.drain(..state.applied.len().saturating_sub(REMEMBERED));
         apply_due(&mut state);
         if state != *current {
             appender.set_standing(state.encode(version))?;

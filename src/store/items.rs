@@ -5,7 +5,9 @@ use crossbeam_epoch::Guard;
 use super::{Command, Expiry, Failure, Mode, Op, Outcome, Store};
 use crate::cleaner::Subject;
 use crate::index::{Cell, KeyHash, Locked};
-use crate::log::{Address, Appender, Busy, Draft, Header, Kind, LogPosition, tombstone_len};
+use crate::log::{
+    Address, Appender, Busy, Draft, Header, Kind, LogPosition, Version, tombstone_len,
+};
 
 /// Room to put together what lies across seglets. Reused, so that commands allocate nothing.
 #[derive(Default)]
@@ -232,7 +234,7 @@ impl<'a> Session<'a> {
         done: Outcome,
     ) -> Result<Outcome, Busy> {
         let (store, log) = (self.store, &self.store.log);
-        let mut draft = Draft::new(Kind::Item, self.appender().next_version(), target.key, value);
+        let mut draft = Draft::new(Kind::Item, Version::default(), target.key, value);
         let header = &mut draft.header;
         (header.flags, header.expires, header.token) =
             (attributes.flags, attributes.expires, attributes.token);
@@ -250,6 +252,8 @@ impl<'a> Session<'a> {
         };
         self.bury(target, len)?;
         let appender = self.appender();
+        // Drawn only now: refused writes must not use up versions that no digest has reserved.
+        draft.header.version = appender.next_version();
         target.locked.set(cell, appender.append(&draft));
         self.depends_on = appender.position();
         log.account(len, old);

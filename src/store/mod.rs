@@ -96,28 +96,30 @@ impl Store {
     /// Whether an entry of `len` bytes may be stored, perhaps in place of one of `replaced_len`.
     #[inline]
     fn admits(&self, len: usize, replaced_len: Option<usize>) -> Result<bool, Busy> {
-        // Both entries exist for a moment, and the cleaner needs the rest of the slack.
-        let with_both = self.used() + len;
-        let fits = match replaced_len {
-            None => with_both <= self.capacity,
+        self.unless_reclaiming(|used| match replaced_len {
+            None => used + len <= self.capacity,
             Some(old) => {
                 let stays_within =
-                    len <= old + SMALL_GROWTH || with_both.saturating_sub(old) <= self.capacity;
-                stays_within && with_both <= self.capacity + self.slack / 3
+                    len <= old + SMALL_GROWTH || (used + len).saturating_sub(old) <= self.capacity;
+                // Both entries exist for a moment, and the cleaner needs the rest of the slack.
+                stays_within && used + len <= self.capacity + self.slack / 3
             }
-        };
-        self.unless_reclaiming(fits)
+        })
     }
 
     /// More lenient than `admits`, so that whatever one store held fits another of its size.
     fn admits_recovered(&self, len: usize) -> Result<bool, Busy> {
-        self.unless_reclaiming(self.used() + len <= self.capacity + self.slack / 2)
+        self.unless_reclaiming(|used| used + len <= self.capacity + self.slack / 2)
     }
 
     /// Expired and flushed items count as live until they are swept, so a refusal waits for that.
     #[inline]
-    fn unless_reclaiming(&self, fits: bool) -> Result<bool, Busy> {
-        if !fits && self.cleaner.may_reclaim(self) { Err(Busy) } else { Ok(fits) }
+    fn unless_reclaiming(&self, fits: impl Fn(usize) -> bool) -> Result<bool, Busy> {
+        if fits(self.used()) {
+            return Ok(true);
+        }
+        // Asked again, since a sweep may have ended just now.
+        if self.cleaner.may_reclaim(self) { Err(Busy) } else { Ok(fits(self.used())) }
     }
 
     /// The second, on the log's clock, at which something expires; 0 for never.

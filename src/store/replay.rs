@@ -13,12 +13,13 @@ use crate::log::{Busy, Entries, Entry, Kind, SideLog, SwapId, tombstone_len};
 
 /// Entries whose buckets are prefetched together.
 const RUN: usize = 32;
+const MIN_GRAVES: usize = 200_000;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum ReplayStop {
     /// Feed the rest again once the log has made progress.
     Busy,
-    /// The live data does not fit.
+    /// The live data, or the record of the dead, does not fit. Fewer slots may.
     Full,
     /// The rest starts with an entry that fails its checksum.
     Damaged,
@@ -30,7 +31,7 @@ impl From<Busy> for ReplayStop {
     }
 }
 
-/// Must end in `commit` or `abandon`. Until then the store may serve any slots but these.
+/// Ends in `commit` or `abandon`. Until then the store may serve any slots but these.
 pub struct Replay {
     store: Arc<Store>,
     slots: SlotSet,
@@ -96,6 +97,10 @@ impl Replay {
         {
             return Ok(());
         }
+        // The graves lie outside the pool, and take some 50 bytes each.
+        if kills && self.graves.len() >= (log.geometry().memory() / 256).max(MIN_GRAVES) {
+            return Err(ReplayStop::Full);
+        }
         let locked = store.index.lock(hash);
         let loaded =
             locked.find(|at| Some((at, log.arena().header_if_key(at, key, &mut self.scratch)?)));
@@ -140,8 +145,8 @@ impl Replay {
     }
 
     /// Hands the loaded entries to the log. They are safe once the swap is no longer pending.
-    pub fn commit(self) -> SwapId {
-        self.side.commit(&self.store.log)
+    pub fn commit(mut self) -> SwapId {
+        std::mem::take(&mut self.side).commit(&self.store.log)
     }
 
     /// Takes everything that was loaded out of the store again. Waits for readers.
@@ -160,6 +165,14 @@ impl Replay {
                 }
             }
         }
-        self.side.discard(log);
+        std::mem::take(&mut self.side).discard(log);
+    }
+}
+
+impl Drop for Replay {
+    /// For a replay that is cut off with its master: the index points into the open side segment,
+    /// so the log must keep that alive.
+    fn drop(&mut self) {
+        self.side.seal(&self.store.log);
     }
 }

@@ -130,6 +130,8 @@ pub enum Response {
     Fetched {
         len: u32,
     },
+    /// The replica is no good, for the reason given.
+    Damaged(String),
     /// For the first so many commands; the others did not run. The payload holds the values.
     Outcomes(Vec<(Outcome, Span)>),
     Failed(Failure),
@@ -144,8 +146,16 @@ pub struct Health {
     pub room_bytes: u64,
     pub memory_bytes: u64,
     pub under_replicated_segments: u64,
-    /// The node is stopping, and still needs its backups.
-    pub draining: bool,
+    pub phase: Phase,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum Phase {
+    #[default]
+    Serving,
+    /// Stopping, and still in need of its backups.
+    Draining,
+    Drained,
 }
 
 #[derive(Clone, Debug, Archive, Serialize, Deserialize)]

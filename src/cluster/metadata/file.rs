@@ -1,6 +1,7 @@
 //! The metadata store of a cluster on one machine: a file that is replaced under a lock.
 
 use std::fs::{File, TryLockError};
+use std::hash::{BuildHasher, RandomState};
 use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -12,7 +13,7 @@ use futures_util::future::BoxFuture;
 
 use super::{MetadataStore, Record};
 use crate::log::checksum;
-use crate::sys::{Disk, at_path, blocking, replace_file};
+use crate::sys::{Disk, at_path, blocking};
 
 const MAGIC: &str = "RAMLOGMD";
 const FORMAT: &str = "1";
@@ -77,18 +78,36 @@ impl FileStore {
         }
     }
 
+    /// The syncs lie outside the lock, since a process that is frozen with it would stop all others.
     fn swap(&self, expected: Option<u64>, value: Vec<u8>) -> Result<Option<u64>> {
-        let _locked = self.lock()?;
-        if self.read()?.map(|record| record.revision) != expected {
-            return Ok(None);
-        }
         let record = Record { revision: expected.unwrap_or(0) + 1, value };
-        replace_file(
-            &*self.disk,
-            &self.path,
-            &[Self::first_line(&record).as_bytes(), b"\n", &record.value].concat(),
-        )?;
-        Ok(Some(record.revision))
+        let draft =
+            self.path.with_added_extension(format!("{:016x}", RandomState::new().hash_one(())));
+        let install = || {
+            let file = self.disk.create(&draft)?;
+            file.write_at(
+                0,
+                &[Self::first_line(&record).as_bytes(), b"\n", &record.value].concat(),
+            )?;
+            file.sync()?;
+            let _locked = self.lock()?;
+            let unchanged = self.read()?.map(|record| record.revision) == expected;
+            if unchanged {
+                self.disk.rename(&draft, &self.path)?;
+            }
+            anyhow::Ok(unchanged)
+        };
+        match install() {
+            Ok(true) => self.sync_dir().map(|()| Some(record.revision)),
+            lost => {
+                let _ = self.disk.remove(&draft);
+                lost.map(|_| None).with_context(|| format!("cannot write {}", self.path.display()))
+            }
+        }
+    }
+
+    fn sync_dir(&self) -> Result<()> {
+        Ok(self.disk.sync_dir(self.path.parent().context("the metadata file is no file")?)?)
     }
 }
 
@@ -98,7 +117,7 @@ impl MetadataStore for FileStore {
         blocking(move || {
             let record = this.read()?;
             // Its writer may not have got that far, and nobody may act on what a power cut could undo.
-            this.disk.sync_dir(this.path.parent().context("the metadata file is no file")?)?;
+            this.sync_dir()?;
             Ok(record)
         })
         .boxed()

@@ -70,7 +70,7 @@ impl Recovery<'_> {
             .await
         {
             Ok((Response::Fetched { len }, entries)) => Ok(Some((entries, len))),
-            Ok((Response::Refused(reason), _)) => {
+            Ok((Response::Damaged(reason), _)) => {
                 tracing::debug!(backup = %copy.backup.id, "a replica is no good: {reason}");
                 Ok(None)
             }
@@ -95,13 +95,8 @@ impl Recovery<'_> {
         Ok(try_join_all(tails).await?.into_iter().flatten().max_by_key(|tail| tail.len))
     }
 
-    pub(super) async fn locate(&self, survey: Survey) -> Result<DeadLog, Setback> {
-        if self.dead.salvage {
-            return self.salvage(survey).await;
-        }
-        let copies = survey
-            .head(self.dead.epoch)
-            .ok_or_else(|| Setback::Waiting("no live backup has its head".into()))?;
+    pub(super) async fn locate(&self, survey: &Survey) -> Result<DeadLog, Setback> {
+        let copies = survey.head(self.dead.epoch).ok_or(Setback::NoHead)?;
         let tail = self
             .longest(&copies, false)
             .await?
@@ -112,7 +107,7 @@ impl Recovery<'_> {
     }
 
     /// Goes back to the latest digest whose segments are all sound, losing what came after it.
-    async fn salvage(&self, mut survey: Survey) -> Result<DeadLog, Setback> {
+    pub(super) async fn salvage(&self, mut survey: Survey) -> Result<DeadLog, Setback> {
         for copy in survey.copies.values_mut().flatten().filter(|copy| copy.info.closed) {
             copy.info.closed = self.fetch(*copy, Part::Records { salvage: false }).await?.is_some();
         }

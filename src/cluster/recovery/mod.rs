@@ -16,7 +16,7 @@ use futures_util::stream::FuturesUnordered;
 use tokio::time::Instant;
 
 use super::Cluster;
-use super::map::{Member, Placement, Standing};
+use super::map::{ClusterMap, Member, Placement, Standing};
 use super::master::Master;
 use crate::index::SlotSet;
 use crate::log::SegmentId;
@@ -29,6 +29,8 @@ const MAX_RETRY_PAUSE: Duration = Duration::from_secs(2);
 enum Setback {
     #[error("{0}")]
     Waiting(String),
+    #[error("no live backup has its head")]
+    NoHead,
     #[error("no live backup has a good copy of segment {0}")]
     NoGoodCopy(SegmentId),
     #[error("its data does not fit this node's memory")]
@@ -72,8 +74,15 @@ impl Cluster {
                 return source;
             };
             let slots: SlotSet = all.iter().take(share).collect();
-            let Err(setback) = Recovery { cluster: self, master, dead }.attempt(&slots).await
-            else {
+            let recovery = Recovery { cluster: self, master, dead };
+            let result = match recovery.attempt(&slots, false).await {
+                Err(Setback::NoHead | Setback::NoGoodCopy(_)) if dead.salvage => {
+                    recovery.attempt(&slots, true).await
+                }
+                result => result,
+            };
+            let Err(setback) = result else {
+                share = share.saturating_mul(2);
                 continue;
             };
             let report = format!("the recovery of {} waits: {setback}", dead.name);
@@ -113,10 +122,11 @@ impl Cluster {
 }
 
 impl Recovery<'_> {
-    async fn attempt(&self, slots: &SlotSet) -> Result<(), Setback> {
+    async fn attempt(&self, slots: &SlotSet, salvage: bool) -> Result<(), Setback> {
         let (started, id) = (Instant::now(), self.master.id);
         let (survey, lease_end) = self.fence().await?;
-        let dead_log = self.locate(survey).await?;
+        let dead_log =
+            if salvage { self.salvage(survey).await? } else { self.locate(&survey).await? };
         let segments = dead_log.sources.len();
         tracing::info!(
             "recovering {} slots of {} from {segments} segments",
@@ -125,7 +135,7 @@ impl Recovery<'_> {
         );
         self.load(slots, dead_log).await?;
         tokio::time::sleep_until(lease_end).await;
-        let take_over = |map: &mut super::map::ClusterMap| {
+        let take_over = |map: &mut ClusterMap| {
             let alive = map.is_alive(id);
             slots.iter().filter(|_| alive).for_each(|slot| map.slots[slot.index()].source = None);
             alive

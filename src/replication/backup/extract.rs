@@ -16,7 +16,12 @@ pub fn extract(
     let bytes = if status.closed { &bytes[..promised.min(bytes.len())] } else { bytes };
     match part {
         Part::Records { salvage } => {
-            let len = Entries::committed_len(bytes);
+            // Only an open head can be torn. The cleaner copies entries apart from their commands.
+            let len = if status.closed {
+                Entries::new(bytes).map(|entry| entry.bytes.len()).sum()
+            } else {
+                Entries::committed_len(bytes)
+            };
             if len < promised && !salvage {
                 return Err(len);
             }

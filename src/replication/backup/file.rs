@@ -167,7 +167,7 @@ impl ReplicaFile {
     /// How recovery may use it; not at all while it is catching up.
     pub fn info(&self) -> Option<ReplicaInfo> {
         let Status { epoch, len, closed } = self.status();
-        (len > 0).then_some(ReplicaInfo {
+        (len > 0 || closed).then_some(ReplicaInfo {
             segment: self.name.segment,
             replica: self.name.replica,
             epoch,

@@ -86,11 +86,6 @@ impl Backup {
         Ok(Arc::new(backup))
     }
 
-    /// Whether `dir` holds any replica.
-    pub fn has_replicas(disk: &dyn Disk, dir: &std::path::Path) -> bool {
-        disk.list(dir).is_ok_and(|paths| paths.iter().any(|path| Name::parse(path).is_some()))
-    }
-
     /// Reads the headers of files, of one master or all, that are not known to be whole.
     fn scan(&self, only: Option<MasterId>) -> Result<(), Unusable> {
         let _directory = self.directory.lock();
@@ -126,7 +121,10 @@ impl Backup {
     }
 
     /// Drops the replicas of masters that are fully recovered.
-    pub async fn forget(self: &Arc<Self>, is_recovered: impl Fn(MasterId) -> bool) {
+    pub async fn forget(
+        self: &Arc<Self>,
+        is_recovered: impl Fn(MasterId) -> bool,
+    ) -> io::Result<()> {
         let gone = {
             let mut state = self.state.lock();
             state.last_grants.retain(|&master, _| !is_recovered(master));
@@ -135,9 +133,7 @@ impl Backup {
             masters.retain(|&master| is_recovered(master));
             masters.iter().flat_map(|&master| state.replicas_of(master)).cloned().collect()
         };
-        if let Err(error) = self.remove(gone).await {
-            tracing::warn!("cannot remove a recovered master's replica: {error}");
-        }
+        self.remove(gone).await
     }
 
     async fn remove(self: &Arc<Self>, files: Vec<Arc<ReplicaFile>>) -> io::Result<()> {
@@ -254,24 +250,29 @@ impl Backup {
     ) -> Reply {
         let _turn = self.reads.acquire().await;
         let this = self.clone();
-        let read = blocking(move || {
-            let file = this.replica(master, replica)?;
-            // The status comes first: a write that raced the fence can only add to what it promises.
-            let status = file.status();
-            extract::extract(&file.read(&*this.disk)?, status, &part, this.seed).map_err(|offset| {
-                io::Error::other(format!(
-                    "{} is damaged at offset {}",
-                    file.path.display(),
-                    HEADER_LEN + offset
-                ))
-            })
-        });
-        match read.await {
+        match blocking(move || this.read(&*this.replica(master, replica)?, &part)).await {
             Ok((entries, len)) => (Response::Fetched { len: len as u32 }, entries.into()),
             Err(error) => {
                 tracing::error!("passing over a replica: {error}");
-                (refused(error), Bytes::new())
+                (Response::Damaged(error.to_string()), Bytes::new())
             }
         }
+    }
+
+    fn read(&self, file: &ReplicaFile, part: &Part) -> io::Result<(Vec<u8>, usize)> {
+        // The status comes first: a write that raced the fence can only add to what it promises.
+        let (status, path) = (file.status(), file.path.display());
+        let bytes = file.read(&*self.disk)?;
+        let (entries, len) =
+            extract::extract(&bytes, status, part, self.seed).map_err(|offset| {
+                io::Error::other(format!("{path} is damaged at offset {}", HEADER_LEN + offset))
+            })?;
+        if matches!(part, Part::Records { .. }) && len < bytes.len() {
+            tracing::warn!(
+                "{path} has a torn tail, which is left out from offset {}",
+                HEADER_LEN + len
+            );
+        }
+        Ok((entries, len))
     }
 }

@@ -115,6 +115,21 @@ async fn a_torn_tail_is_cut_off_but_damage_to_acknowledged_bytes_is_reported() {
 }
 
 #[tokio::test]
+async fn a_closed_replica_may_be_empty_or_end_in_a_tombstone_copied_without_its_item() {
+    let mut tombstone = Draft::new(Kind::Tombstone, Version(1), b"key", &[0; 8]);
+    tombstone.header.chained = true;
+    for bytes in [tombstone.to_vec(), Vec::new()] {
+        let (dir, segment, replica) = (tempfile::tempdir().unwrap(), SegmentId(1), ReplicaId(1));
+        let write =
+            Write { segment, replica, offset: 0, epoch: 0, whole: true, close: true, sync: true };
+        open(dir.path()).write(MASTER, write, bytes.into()).await;
+        let backup = open(dir.path());
+        assert_eq!(inventory(&backup).await.replicas.len(), 1);
+        sound_len(&backup, false).await.unwrap();
+    }
+}
+
+#[tokio::test]
 async fn replicas_go_only_on_their_masters_word_or_once_it_is_recovered() {
     let dir = tempfile::tempdir().unwrap();
     let backup = open(dir.path());
@@ -129,9 +144,9 @@ async fn replicas_go_only_on_their_masters_word_or_once_it_is_recovered() {
 
     backup.observe([].into(), 2);
     backup.prune(MASTER, Keep { from: ReplicaId(9), replicas: vec![], segments: vec![] }).await;
-    backup.forget(|_| false).await;
+    backup.forget(|_| false).await.unwrap();
     assert_eq!(files(dir.path()).len(), 3);
-    backup.forget(|_| true).await;
+    backup.forget(|_| true).await.unwrap();
     assert!(files(dir.path()).is_empty());
 }
 

@@ -229,6 +229,8 @@ impl Replicator {
             copies.stored = true;
             self.stored.segments.push(head.source.id);
             self.heads.pop_front();
+            // Copies that were given up were kept for as long as the head was open.
+            self.backups.prune_all();
         }
     }
 
@@ -322,8 +324,13 @@ impl Replicator {
         let mut replicas: Vec<_> =
             all.filter(|replica| replica.backup == backup).map(|replica| replica.id).collect();
         replicas.sort_unstable();
-        let short =
-            self.segments.iter().filter(|(_, copies)| copies.settled() < self.options.replicas);
+        let has_one = |copies: &Copies| {
+            copies.replicas.iter().any(|replica| replica.backup == backup && replica.synced.closed)
+        };
+        let short = self
+            .segments
+            .iter()
+            .filter(|(_, copies)| copies.settled() < self.options.replicas && !has_one(copies));
         Keep {
             from: self.backups.next_replica(),
             replicas,

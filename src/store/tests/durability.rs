@@ -7,8 +7,9 @@ use std::time::Duration;
 use super::home::Home;
 use super::{Rig, seeded, set_op};
 use crate::index::SlotSet;
-use crate::log::{Geometry, SegmentId};
-use crate::store::{Expiry, Mode, Op, Outcome, ReplayStop};
+use crate::log::{Claim, Draft, Geometry, Kind, SegmentId, Version};
+use crate::store::{Expiry, FlushState, Mode, Op, Outcome, Replay, ReplayStop};
+use crate::sys::ManualClock;
 
 fn store_op(mode: Mode) -> Op {
     Op::Store { mode, flags: 0, expiry: Expiry::Never }
@@ -116,6 +117,30 @@ fn a_pinned_reader_keeps_cleaned_memory_from_being_reused() {
     });
     assert!(rig.store.log.pool().spare() > spare);
     assert_eq!(rig.store.cleaner.stats.combined_cleanings.load(Relaxed), 1);
+}
+
+#[test]
+fn clients_get_no_room_in_an_emergency_head() {
+    let (rig, mut home) =
+        (Rig::on(ManualClock::new(), Geometry::new(64 << 20, 8 << 20), true), Home::default());
+    let (log, mut taken) = (&rig.store.log, Vec::new());
+    (0..100).for_each(|_| _ = rig.set("churn", [0; 1000]));
+    while log.pool().take(1, Claim::Data, |seglet| taken.push(seglet)) {}
+    assert!(log.appender().roll_for_cleaner());
+    home.pump(log);
+    assert!(rig.try_run(Op::Delete, b"churn", b"").is_err());
+    log.pool().give_back(taken.into_iter());
+    assert_eq!(rig.delete("churn"), Outcome::Deleted);
+}
+
+#[test]
+fn a_replay_that_is_cut_off_frees_nothing_that_the_index_points_to() {
+    let rig = Rig::new(1024, true);
+    let mut replay = Replay::new(rig.store.clone(), SlotSet::all(), 0, FlushState::default());
+    replay.feed(&mut &Draft::new(Kind::Item, Version(1), b"key", b"value").to_vec()[..]).unwrap();
+    let spare = rig.store.log.pool().spare();
+    drop(replay);
+    assert_eq!(rig.store.log.pool().spare(), spare);
 }
 
 #[test]

@@ -1,0 +1,218 @@
+#!/usr/bin/env python3
+"""Measures ramlog beside memcached and Redis, on loopback, and prints a table of ratios.
+
+Needs a release build, two cores, and the peers' binaries. Runs are interleaved; each figure is a median.
+"""
+
+import argparse
+import contextlib
+import json
+import os
+import shutil
+import signal
+import socket
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+KEYS = 1_000_000
+MEMORY_MB = 256
+
+
+@dataclass
+class Options:
+    ramlog: str
+    memcached: str
+    redis: str
+    port: int
+    runs: int
+    seconds: float
+    parts: list[str]
+
+
+@dataclass
+class Target:
+    """A server under test, and the flags with which `ramlog bench` speaks to it."""
+
+    name: str
+    ports: list[int]
+    flags: tuple[str, ...] = ()
+
+
+def wait_until(condition: Callable[[], bool], what: str) -> None:
+    deadline = time.monotonic() + 60
+    while not condition():
+        if time.monotonic() > deadline:
+            sys.exit(f"timed out waiting for {what}")
+        time.sleep(0.005)
+
+
+def ask(port: int, request: bytes, *ends: bytes) -> bytes:
+    with socket.create_connection(("127.0.0.1", port), timeout=30) as connection:
+        connection.sendall(request)
+        reply = b""
+        while not any(end in reply[-200:] for end in ends) and (more := connection.recv(1 << 20)):
+            reply += more
+        return reply
+
+
+def is_listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def pinned(core: int | None) -> list[str]:
+    return [] if core is None else ["taskset", "-c", str(sorted(os.sched_getaffinity(0))[core])]
+
+
+@contextlib.contextmanager
+def running(command: list[str], port: int) -> Iterator[subprocess.Popen[bytes]]:
+    if is_listening(port):
+        sys.exit(f"port {port} is in use; choose others with --port")
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        try:
+            wait_until(lambda: is_listening(port), " ".join(command))
+            yield process
+        finally:
+            process.terminate()
+
+
+@contextlib.contextmanager
+def redis(options: Options, port: int, *flags: str, core: int | None = None) -> Iterator[None]:
+    with tempfile.TemporaryDirectory() as directory:
+        settings = ["--bind", "127.0.0.1", "--port", str(port), "--save", "", "--appendonly", "no", "--dir", directory]
+        with running([*pinned(core), options.redis, *settings, *flags], port):
+            yield
+
+
+@contextlib.contextmanager
+def cluster(options: Options, nodes: int) -> Iterator[tuple[Target, Path]]:
+    ports = list(range(options.port, options.port + nodes))
+    with tempfile.TemporaryDirectory() as directory:
+        flags = ["--nodes", str(nodes), "--port", str(options.port), "--dir", directory]
+        with running([options.ramlog, "cluster", "up", *flags], ports[-1]):
+            wait_until(
+                lambda: all(is_listening(p) and b'"ok"' in ask(p, b"cluster status\r\n", b"\n") for p in ports),
+                "the cluster",
+            )
+            yield Target("ramlog", ports), Path(directory)
+
+
+def load(options: Options, target: Target, workload: str, keys: int = KEYS, core: int | None = None) -> float:
+    """Requests per second. A run with an error or a miss is no result."""
+    servers = ",".join(f"127.0.0.1:{port}" for port in target.ports)
+    flags = ["--server", servers, "--workload", workload, "--keys", str(keys), "--seconds", str(options.seconds)]
+    result: dict[str, Any] = json.loads(
+        subprocess.check_output([*pinned(core), options.ramlog, "bench", "--json", *flags, *target.flags])
+    )
+    if result["errors"] or result["misses"]:
+        sys.exit(f"{target.name}, {workload}: {result}")
+    return float(result["rate"])
+
+
+def compare(options: Options, title: str, targets: list[Target], workload: str, core: int | None = None) -> None:
+    runs = [[load(options, target, workload, core=core) for target in targets] for _ in range(options.runs)]
+    rates = [statistics.median(column) for column in zip(*runs, strict=True)]
+    each = [run[0] / max(run[1:]) for run in runs]
+    figures = ", ".join(f"{target.name} {rate / 1000:,.0f}k/s" for target, rate in zip(targets, rates, strict=True))
+    print(
+        f"| {title} | {figures} | {rates[0] / max(rates[1:]):.2f}x (runs: {min(each):.2f} to {max(each):.2f}) |",
+        flush=True,
+    )
+
+
+def one_node(options: Options) -> None:
+    port, common = options.port, ["-l", "127.0.0.1", "-t", "1", "-m", str(MEMORY_MB)]
+    as_root = ["-u", "root"] if os.geteuid() == 0 else []
+    with (
+        running([*pinned(0), options.ramlog, "--durability", "off", "-p", str(port), *common], port) as node,
+        running([*pinned(0), options.memcached, "-U", "0", "-p", str(port + 1), *common, *as_root], port + 1),
+        redis(options, port + 2, core=0),
+    ):
+        targets = [
+            Target("ramlog", [port]),
+            Target("memcached", [port + 1]),
+            Target("Redis", [port + 2], ("--protocol", "redis")),
+        ]
+        for target in targets:
+            load(options, target, "fill", core=1)
+        for workload in ("get", "set"):
+            compare(options, f"one node, one core, {workload} 8x32", targets, workload, core=1)
+        peak = int(Path(f"/proc/{node.pid}/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+        print(
+            f"| peak resident memory of that node, `-m {MEMORY_MB}` | {peak:.1f} MB | `-m` {peak - MEMORY_MB:+.1f} MB |"
+        )
+
+
+def three_nodes(options: Options) -> None:
+    primary = options.port + 3
+    replica = ["--replicaof", "127.0.0.1", str(primary)]
+    with (
+        cluster(options, 3) as (ours, _),
+        redis(options, primary, "--repl-diskless-sync-delay", "0"),
+        redis(options, primary + 1, *replica),
+        redis(options, primary + 2, *replica),
+    ):
+        wait_until(lambda: ask(primary, b"INFO replication\r\n", b"\r\n\r\n").count(b"state=online") == 2, "replicas")
+        targets = [ours, Target("Redis with WAIT 2", [primary], ("--protocol", "redis", "--wait", "2"))]
+        for target in targets:
+            load(options, target, "fill")
+        compare(options, "three nodes, sync, set 8x32", targets, "set")
+
+
+def recover_once(options: Options, overwrites: int) -> float:
+    """Seconds from the kill of a master with a million items until all of its slots answer."""
+    with cluster(options, 4) as (target, directory):
+        for _ in range(1 + overwrites):
+            load(options, target, "fill", keys=4 * KEYS)
+        victim, target.ports = int((directory / "node-3/ramlog.pid").read_text()), target.ports[:3]
+        # Enough keys to reach every share of the dead master's slots.
+        probe = b"get " + b" ".join(b"%016d" % key for key in range(500)) + b"\r\n"
+        os.kill(victim, signal.SIGKILL)
+        killed = time.monotonic()
+        wait_until(lambda: ask(target.ports[0], probe, b"END\r\n", b"ERROR").count(b"VALUE") == 500, "the recovery")
+        seconds = time.monotonic() - killed
+        if b'"slots_unavailable":0' not in ask(target.ports[0], b"cluster status\r\n", b"\n"):
+            sys.exit("the probe was answered before every slot was served")
+        load(options, target, "check", keys=4 * KEYS)
+        return seconds
+
+
+def recovery(options: Options) -> None:
+    for overwrites, history in ((0, "written once"), (3, "each written four times")):
+        times = [recover_once(options, overwrites) for _ in range(min(options.runs, 3))]
+        spread = f"runs: {min(times):.2f} to {max(times):.2f} s"
+        median = f"all served after {statistics.median(times):.2f} s"
+        print(f"| master with 1M items, {history}, killed | {median} | {spread} |", flush=True)
+
+
+PARTS = {"node": one_node, "cluster": three_nodes, "recovery": recovery}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--ramlog", default=str(Path(__file__).resolve().parent.parent / "target/release/ramlog"))
+    parser.add_argument("--memcached", default="memcached")
+    parser.add_argument("--redis", default="redis-server")
+    parser.add_argument("--port", type=int, default=21211, help="the first of six ports")
+    parser.add_argument("--runs", type=int, default=5)
+    parser.add_argument("--seconds", type=float, default=3)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    options = Options(**vars(parser.parse_args()))
+    for binary in (options.ramlog, options.memcached, options.redis):
+        if not shutil.which(binary):
+            sys.exit(f"{binary} is not there; see --help")
+        print(subprocess.check_output([binary, "--version"], text=True).strip())
+    print("\n| Workload | Measured | Result |\n|---|---|---|")
+    for part in options.parts:
+        PARTS[part](options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,249 @@
+"""Real ramlog processes on loopback, and a bare client for them."""
+
+import json
+import os
+import random
+import signal
+import socket
+import subprocess
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+BINARY = os.environ.get("RAMLOG_TEST_BINARY", str(ROOT / "target/debug/ramlog"))
+# Small segments make both cleaners run all the time.
+TINY = ["-m", "8", "--segment-size", "128k"]
+
+
+def wait_for(condition, what, seconds=60, pause=0.01):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"timed out waiting for {what}"
+        time.sleep(pause)
+    return result
+
+
+def free_ports(count):
+    """The first of some neighbouring ports, below those that the kernel hands out."""
+    for _ in range(100):
+        first = random.SystemRandom().randrange(20000, 30000)
+        try:
+            for port in range(first, first + count):
+                for kind in (socket.SOCK_STREAM, socket.SOCK_DGRAM):
+                    with socket.socket(type=kind) as probe:
+                        probe.bind(("127.0.0.1", port))
+            return first
+        except OSError:
+            continue
+    raise AssertionError("no free ports")
+
+
+def ramlog(*args, **options):
+    return subprocess.run([BINARY, *map(str, args)], capture_output=True, text=True, timeout=180, **options)
+
+
+def bench(ports, *args):
+    servers = ",".join(f"127.0.0.1:{port}" for port in ports)
+    done = ramlog("bench", "--json", "--server", servers, *args)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def is_running(pid):
+    """A process counts until its last thread has gone, and with it its ports and locks."""
+    try:
+        status = Path(f"/proc/{pid}/status").read_text()
+    except (FileNotFoundError, ProcessLookupError):
+        return False
+    return "State:\tZ" not in status or "Threads:\t1\n" not in status
+
+
+def peak_resident_mb(pid):
+    return int(Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+
+
+class ServerError(Exception):
+    pass
+
+
+class Client:
+    def __init__(self, port):
+        self.socket = socket.create_connection(("127.0.0.1", port), timeout=60)
+        self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self.file = self.socket.makefile("rb")
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.file.close()
+        self.socket.close()
+
+    def send(self, data):
+        self.socket.sendall(data)
+
+    def line(self):
+        line = self.file.readline()
+        if not line:
+            raise ConnectionError("closed")
+        return line.removesuffix(b"\r\n")
+
+    def ask(self, request):
+        self.send(request + b"\r\n")
+        return self.line()
+
+    def say(self, data):
+        """All that the server answers to `data`. A `version` behind it marks the end."""
+        self.send(data + b"version\r\n")
+        reply = b""
+        while not (line := self.file.readline()).startswith(b"VERSION "):
+            if not line:
+                return reply + b"<closed>"
+            reply += line
+        return reply
+
+    def set(self, key, value, expiry=0):
+        return self.ask(set_request(key, value, expiry)[:-2])
+
+    def values(self):
+        """Reads the reply to a retrieval, as a list of keys and values."""
+        found = []
+        while (line := self.line()) != b"END":
+            if not line.startswith(b"VALUE "):
+                raise ServerError(line)
+            words = line.split()
+            found.append((words[1], self.file.read(int(words[3]) + 2)[:-2]))
+        return found
+
+    def get_many(self, keys):
+        self.send(b"get " + b" ".join(keys) + b"\r\n")
+        return self.values()
+
+    def get(self, key):
+        return dict(self.get_many([key])).get(key)
+
+    def stats(self, group=""):
+        words = [line.split() for line in self.say(f"stats {group}\r\n".encode()).decode().splitlines()[:-1]]
+        return {name: int(value) if value.isdigit() else value for _, name, value in words}
+
+
+def set_request(key, value, expiry=0):
+    return b"set %s 0 %d %d\r\n%s\r\n" % (key, expiry, len(value), value)
+
+
+class Node:
+    """A lone node."""
+
+    def __init__(self, *flags):
+        self.port = free_ports(1)
+        self.ports = [self.port]
+        self.process = subprocess.Popen([BINARY, "--durability", "off", "-p", str(self.port), *map(str, flags)])
+        wait_for(lambda: self.process.poll() is not None or is_listening(self.port), "the node to listen")
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.process.terminate()
+        assert self.process.wait(30) == 0
+
+
+class Cluster:
+    """`ramlog cluster up`, and the nodes that a test starts again by hand."""
+
+    def __init__(self, directory, *flags, nodes=4):
+        self.dir, self.flags = directory, flags
+        first = free_ports(nodes)
+        self.ports = list(range(first, first + nodes))
+        self.pids, self.processes, self.supervisor = {}, [], None
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, failure, *_):
+        self.kill(*self.pids)
+        for process in self.processes:
+            process.terminate()
+            process.communicate(timeout=60)
+        logs = [self.log(node) for node in range(len(self.ports))]
+        if failure:
+            print("\n".join(f"--- node-{node}\n{log}" for node, log in enumerate(logs)))
+        assert not any("panicked" in log for log in logs)
+
+    def up(self):
+        options = ["--dir", self.dir, "--port", self.ports[0], "--nodes", len(self.ports), "--", *self.flags]
+        self.supervisor = subprocess.Popen([BINARY, "cluster", "up", *map(str, options)], stdout=subprocess.PIPE)
+        self.processes.append(self.supervisor)
+        os.set_blocking(self.supervisor.stdout.fileno(), False)
+        line = wait_for(lambda: self.supervisor.stdout.readline() or self.supervisor.poll(), "ready")
+        assert line.startswith(b"ready")
+        self.pids = {node: int((self.node_dir(node) / "ramlog.pid").read_text()) for node in range(len(self.ports))}
+        return self
+
+    def stop(self):
+        self.supervisor.terminate()
+        assert self.supervisor.wait(60) == 0
+        assert not any(map(is_running, self.pids.values()))
+        self.pids = {}
+
+    def node_dir(self, node):
+        return self.dir / f"node-{node}"
+
+    def log(self, node):
+        path = self.node_dir(node) / "ramlog.log"
+        return path.read_text() if path.exists() else ""
+
+    def start(self, *nodes):
+        for node in nodes:
+            with open(self.node_dir(node) / "ramlog.log", "ab") as log:
+                config = self.node_dir(node) / "ramlog.toml"
+                self.processes.append(subprocess.Popen([BINARY, "serve", "--config", config], stderr=log, cwd="/"))
+            self.pids[node] = self.processes[-1].pid
+        wait_for(lambda: all(is_listening(self.ports[node]) for node in nodes), "the nodes to listen")
+
+    def signal(self, node, number):
+        os.kill(self.pids[node], number)
+
+    def kill(self, *nodes):
+        pids = [pid for pid in map(self.pids.pop, nodes) if is_running(pid)]
+        for pid in pids:
+            os.kill(pid, signal.SIGKILL)
+        wait_for(lambda: not any(map(is_running, pids)), "the nodes to die", pause=0.001)
+
+    def kill_all(self):
+        self.kill(*self.pids)
+        self.supervisor.wait(60)
+
+    def client(self, node=None):
+        return Client(self.ports[min(self.pids) if node is None else node])
+
+    def stats(self, node, group=""):
+        with self.client(node) as client:
+            return client.stats(group)
+
+    def wait_until_settled(self, replicated=True):
+        """Until every live node knows of all deaths and births, and every slot is served."""
+
+        def is_settled(node):
+            stats = self.stats(node, "cluster")
+            served = stats["nodes_up"] == len(self.pids) and stats["slots_unavailable"] == 0
+            return served and not (replicated and stats["under_replicated_segments"])
+
+        wait_for(lambda: all(map(is_settled, self.pids)), "the cluster to settle")
+
+    def replicas(self, master=None):
+        """Replica files by segment, of the present incarnation of one master or of all."""
+        pattern = "master-*"
+        if master is not None:
+            with self.client() as client:
+                members = json.loads(client.ask(b"cluster status").removeprefix(b"STATUS "))["members"]
+            pattern = f"master-{members[master]['incarnation']}.*"
+        found = {}
+        for path in self.dir.glob(f"node-*/replicas/{pattern}"):
+            found.setdefault(int(path.name.split(".")[1].removeprefix("segment-")), []).append(path)
+        return dict(sorted(found.items()))
