@@ -10,7 +10,7 @@ use crate::log::{
 };
 
 /// Entries whose buckets are prefetched together.
-const RUN: usize = 32;
+const RUN: usize = 64;
 
 #[derive(Default)]
 pub struct Tally {
@@ -99,6 +99,9 @@ impl<'a, S: Subject> Pass<'a, S> {
             }
             (at, header, hash)
         }));
+        let pinned = crossbeam_epoch::pin();
+        run.iter().for_each(|(.., hash)| index.prefetch_overflow(*hash, &pinned));
+        drop(pinned);
         let mut newest = Version::default();
         for (at, header, hash) in &run {
             match header.kind {

@@ -82,7 +82,7 @@ impl Cluster {
             .map(|member| member.peer())
             .collect();
         self.backup.observe(map.alive().map(|member| member.id).collect(), map.next_master);
-        self.transport.retain(&peers);
+        self.transport.set_members(master.id, &peers);
         self.healths.lock().retain(|&id, _| map.is_alive(id));
         peers
     }

@@ -19,7 +19,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 pub use key::{KeyHash, SLOTS, Seed, Slot, SlotSet};
 
-use crate::log::{Address, Busy, Claim, LogPosition, Pool, Seglet};
+use crate::log::{Address, Busy, Claim, LogPosition, Pool, Seglet, prefetch};
 use bucket::{BUCKET_LEN, Bucket};
 
 /// Also the least number of buckets, so that a bucket and its split-off half share a stripe.
@@ -113,13 +113,21 @@ impl Index {
     #[inline]
     pub fn prefetch_bucket(&self, hash: KeyHash) {
         self.pool.arena.prefetch(self.bucket_address(self.home(hash)));
+        prefetch(self.stripe(hash.0));
+    }
+
+    /// For a key whose bucket has been prefetched: prefetches the overflow bucket, if there is one.
+    #[inline]
+    pub fn prefetch_overflow(&self, hash: KeyHash, _pinned: &Guard) {
+        let bucket = self.bucket(self.home(hash));
+        self.pool.arena.prefetch(bucket.next().unwrap_or(bucket).at);
     }
 
     /// Prefetches the first `lines` cache lines of the entry that is likely the key's.
     #[inline]
     pub fn prefetch_entry(&self, hash: KeyHash, lines: u64, _pinned: &Guard) {
         if let Some((_, at)) = self.bucket(self.home(hash)).find(bucket::tag(hash), Some) {
-            (0..lines).for_each(|line| self.pool.arena.prefetch(Address(at.0 + 64 * line)));
+            self.pool.arena.prefetch_entry(at, lines);
         }
     }
 

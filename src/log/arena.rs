@@ -142,17 +142,14 @@ impl Arena {
 
     #[inline]
     pub fn prefetch(&self, at: Address) {
-        let pointer = self.map.as_ptr().wrapping_add(at.0 as usize);
-        #[cfg(target_arch = "x86_64")]
-        // SAFETY: a prefetch never faults, and every x86-64 has SSE.
-        unsafe {
-            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(pointer.cast());
-        }
-        #[cfg(target_arch = "aarch64")]
-        // SAFETY: a prefetch never faults and changes no state.
-        unsafe {
-            std::arch::asm!("prfm pldl1keep, [{}]", in(reg) pointer, options(nostack, readonly, preserves_flags));
-        }
+        prefetch(self.map.as_ptr().wrapping_add(at.0 as usize));
+    }
+
+    /// Prefetches the first `lines` cache lines of an entry, and what is known of its seglet.
+    #[inline]
+    pub fn prefetch_entry(&self, at: Address, lines: u64) {
+        (0..lines).for_each(|line| self.prefetch(Address(at.0 + 64 * line)));
+        prefetch(self.info(at));
     }
 
     /// Appends `range` of the bytes that start at `at`, following the segment's seglets.
@@ -199,6 +196,20 @@ impl Arena {
     pub fn header_if_key(&self, at: Address, key: &[u8], scratch: &mut Vec<u8>) -> Option<Header> {
         let header = self.header(at, scratch);
         (self.view(at, header.key_range(), scratch) == key).then_some(header)
+    }
+}
+
+#[inline]
+pub fn prefetch<T>(pointer: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch never faults, and every x86-64 has SSE.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(pointer.cast());
+    }
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: a prefetch never faults and changes no state.
+    unsafe {
+        std::arch::asm!("prfm pldl1keep, [{}]", in(reg) pointer, options(nostack, readonly, preserves_flags));
     }
 }
 

@@ -23,7 +23,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-pub use arena::{Arena, Seglet, wait_for_readers};
+pub use arena::{Arena, Seglet, prefetch, wait_for_readers};
 pub use digest::Digest;
 pub use entry::{Draft, Entries, Entry, Header, Kind, checksum};
 pub use geometry::Geometry;

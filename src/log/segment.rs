@@ -265,6 +265,9 @@ impl SegmentWriter {
     #[inline]
     fn finish(&mut self, header: &Header) {
         let segment = &self.segment;
+        // A store to cold memory would hold up the next lock until it has landed.
+        let ahead = segment.address((self.len + 1024).min(self.room - 1));
+        (0..3).for_each(|line| segment.pool.arena.prefetch(Address(ahead.0 + 64 * line)));
         self.len += header.len();
         if header.kind == Kind::Item {
             segment

@@ -34,6 +34,9 @@ impl Store {
         for window in commands[progress.done..].chunks(WINDOW) {
             if window.len() > 1 {
                 window.iter().for_each(|command| self.index.prefetch_bucket(command.hash));
+                window
+                    .iter()
+                    .for_each(|command| self.index.prefetch_overflow(command.hash, pinned));
                 for command in window {
                     // A write needs only the old header and key.
                     self.index.prefetch_entry(

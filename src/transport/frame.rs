@@ -10,10 +10,28 @@ use rkyv::ser::allocator::ArenaHandle;
 use rkyv::util::AlignedVec;
 use tokio::io::AsyncReadExt;
 
+use super::{MasterId, Request, Response};
+
+/// Calls that may be queued on a lane, and again that may be under way on it.
+pub const MAX_CALLS: usize = 4096;
 const MAX_FRAME_LEN: usize = 32 << 20;
 /// Longer payloads are handed to QUIC as they are, not copied behind their body.
 const MAX_COPIED_LEN: usize = 4 << 10;
 const READ_LEN: usize = 64 << 10;
+
+#[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
+pub struct Question {
+    pub call: u64,
+    pub from: MasterId,
+    pub to: MasterId,
+    pub request: Request,
+}
+
+#[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
+pub struct Answer {
+    pub call: u64,
+    pub response: Response,
+}
 
 pub struct FrameWriter {
     stream: SendStream,

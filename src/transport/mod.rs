@@ -1,5 +1,6 @@
 //! Calls between nodes: the traits that the cluster is written against, and QUIC behind them.
 
+mod answer;
 mod frame;
 mod link;
 mod message;
@@ -45,8 +46,8 @@ pub trait Transport: Send + Sync {
         limit: Duration,
     ) -> BoxFuture<'static, Result<Reply, CallError>>;
 
-    /// Ends the calls to all peers but these.
-    fn retain(&self, peers: &[Peer]);
+    /// Says who is calling, and ends the calls to all but `peers`.
+    fn set_members(&self, this: MasterId, peers: &[Peer]);
 }
 
 /// What answers calls.

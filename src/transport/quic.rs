@@ -10,24 +10,42 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use quinn::congestion::CubicConfig;
-use quinn::{AckFrequencyConfig, Endpoint, EndpointConfig, MtuDiscoveryConfig, TransportConfig};
+use quinn::{
+    AckFrequencyConfig, Connection, Endpoint, EndpointConfig, Incoming, MtuDiscoveryConfig,
+    TransportConfig,
+};
 use rustc_hash::FxHashMap;
 use socket2::{Domain, Socket, Type};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
 
-use super::link::{self, Link};
+use super::frame::Question;
+use super::link::Link;
 use super::tls::{Credentials, NODE_NAME};
-use super::{CallError, Lane, MasterId, Peer, Reply, Request, Service, Transport};
+use super::{CallError, Lane, MasterId, Peer, Reply, Request, Service, Transport, answer};
 
 /// quinn sends ten packets in one system call, and together they must fit a UDP datagram.
 const MAX_MTU: u16 = 6500;
 const SOCKET_BUFFER_LEN: usize = 4 << 20;
+const CONNECT_LIMIT: Duration = Duration::from_secs(2);
+/// How long a node waits to be dialled by a younger one, before it dials itself.
+const SHARE_LIMIT: Duration = Duration::from_millis(150);
 
+/// Two nodes share one connection where they can, so that calls and answers share packets.
 pub struct Quic {
     endpoint: Endpoint,
     runtime: tokio::runtime::Handle,
-    links: Mutex<FxHashMap<MasterId, Link>>,
+    calls: Mutex<Calls>,
+    /// The connections that peers have dialled.
+    inbound: watch::Sender<FxHashMap<MasterId, Connection>>,
     /// This node's own address and service, which its calls to itself reach directly.
     local: OnceLock<(SocketAddr, Weak<dyn Service>)>,
+}
+
+struct Calls {
+    from: MasterId,
+    count: u64,
+    links: FxHashMap<MasterId, Link>,
 }
 
 fn transport_config(idle_limit: Duration) -> Result<Arc<TransportConfig>> {
@@ -78,28 +96,70 @@ impl Quic {
             Endpoint::new(config, Some(server), socket.into(), Arc::new(quinn::TokioRuntime))?;
         endpoint.set_default_client_config(client);
         let runtime = tokio::runtime::Handle::current();
-        Ok(Arc::new(Self { endpoint, runtime, links: Mutex::default(), local: OnceLock::new() }))
+        let calls = Mutex::new(Calls { from: MasterId(0), count: 0, links: FxHashMap::default() });
+        Ok(Arc::new(Self {
+            endpoint,
+            runtime,
+            calls,
+            inbound: watch::Sender::default(),
+            local: OnceLock::new(),
+        }))
     }
 
-    /// Starts answering other nodes, which know this one by `address`.
+    /// Starts answering other nodes, which know this one by `address`. Must precede any call.
     pub fn serve(&self, address: SocketAddr, service: Arc<dyn Service>) {
         assert!(
             self.local.set((address, Arc::downgrade(&service))).is_ok(),
             "an endpoint has one service"
         );
-        let endpoint = self.endpoint.clone();
+        let (endpoint, inbound) = (self.endpoint.clone(), self.inbound.clone());
         self.runtime.spawn(async move {
             while let Some(incoming) = endpoint.accept().await {
-                let (from, service) = (incoming.remote_address(), service.clone());
-                tokio::spawn(async move {
-                    match incoming.await {
-                        Ok(connection) => link::serve(connection, service).await,
-                        Err(error) => tracing::warn!(%from, "no connection with a peer: {error}"),
-                    }
-                });
+                tokio::spawn(accept(incoming, service.clone(), inbound.clone()));
             }
         });
     }
+
+    fn open_link(&self, from: MasterId, to: Peer, service: Weak<dyn Service>) -> Link {
+        let (endpoint, mut inbound) = (self.endpoint.clone(), self.inbound.subscribe());
+        Link::open(&self.runtime, async move {
+            let mut tasks = JoinSet::new();
+            let dialled = inbound.wait_for(|connections| connections.contains_key(&to.id));
+            if to.id > from
+                && let Ok(Ok(connections)) = tokio::time::timeout(SHARE_LIMIT, dialled).await
+            {
+                return Ok((connections[&to.id].clone(), tasks));
+            }
+            let connection =
+                tokio::time::timeout(CONNECT_LIMIT, endpoint.connect(to.address, NODE_NAME)?)
+                    .await??;
+            tasks.spawn(answer::serve(
+                connection.clone(),
+                service.upgrade().context("the node is stopping")?,
+                |_| {},
+            ));
+            Ok((connection, tasks))
+        })
+    }
+}
+
+async fn accept(
+    incoming: Incoming,
+    service: Arc<dyn Service>,
+    inbound: watch::Sender<FxHashMap<MasterId, Connection>>,
+) {
+    let from = incoming.remote_address();
+    let connection = match incoming.await {
+        Ok(connection) => connection,
+        Err(error) => return tracing::warn!(%from, "no connection with a peer: {error}"),
+    };
+    let (shared, known) = (connection.clone(), inbound.clone());
+    let on_caller =
+        move |id| known.send_modify(|connections| _ = connections.insert(id, shared.clone()));
+    let _ = answer::serve(connection, service, on_caller).await;
+    inbound.send_modify(|connections| {
+        connections.retain(|_, connection| connection.close_reason().is_none())
+    });
 }
 
 impl Transport for Quic {
@@ -111,29 +171,31 @@ impl Transport for Quic {
         payload: Bytes,
         limit: Duration,
     ) -> BoxFuture<'static, Result<Reply, CallError>> {
-        if let Some((_, service)) = self.local.get().filter(|(address, _)| *address == to.address)
+        let (address, service) = self.local.get().expect("the endpoint is serving");
+        if *address == to.address
             && let Some(service) = service.upgrade()
         {
             let reply = tokio::time::timeout(limit, service.handle(to.id, request, payload));
             return reply.map(|reply| reply.map_err(|_| CallError::Unanswered)).boxed();
         }
-        let mut links = self.links.lock();
+        let Calls { from, count, links } = &mut *self.calls.lock();
         if links.get(&to.id).is_none_or(Link::is_broken) {
-            let endpoint = self.endpoint.clone();
-            links.insert(
-                to.id,
-                Link::open(&self.runtime, to.id, move || {
-                    Ok(endpoint.connect(to.address, NODE_NAME)?)
-                }),
-            );
+            links.insert(to.id, self.open_link(*from, to, service.clone()));
         }
-        let answer = tokio::time::timeout(limit, links[&to.id].call(lane, request, payload));
-        answer
+        *count += 1;
+        let answer = links[&to.id].call(
+            lane,
+            Question { call: *count, from: *from, to: to.id, request },
+            payload,
+        );
+        tokio::time::timeout(limit, answer)
             .map(|answer| answer.ok().and_then(Result::ok).unwrap_or(Err(CallError::Unanswered)))
             .boxed()
     }
 
-    fn retain(&self, peers: &[Peer]) {
-        self.links.lock().retain(|id, _| peers.iter().any(|peer| peer.id == *id));
+    fn set_members(&self, this: MasterId, peers: &[Peer]) {
+        let mut calls = self.calls.lock();
+        calls.from = this;
+        calls.links.retain(|id, _| peers.iter().any(|peer| peer.id == *id));
     }
 }
