@@ -17,7 +17,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -166,11 +166,12 @@ def three_nodes(options: Options) -> None:
         compare(options, "three nodes, sync, set 8x32", targets, "set")
 
 
-def recover_once(options: Options, overwrites: int) -> float:
+def recover_once(options: Options, overwrite_seconds: float) -> float:
     """Seconds from the kill of a master with a million items until all of its slots answer."""
     with cluster(options, 4) as (target, directory):
-        for _ in range(1 + overwrites):
-            load(options, target, "fill", keys=4 * KEYS)
+        target.flags = ("--depth", "512")
+        load(options, target, "fill", keys=4 * KEYS)
+        load(replace(options, seconds=overwrite_seconds), target, "set", keys=4 * KEYS)
         victim, target.ports = int((directory / "node-3/ramlog.pid").read_text()), target.ports[:3]
         # Enough keys to reach every share of the dead master's slots.
         probe = b"get " + b" ".join(b"%016d" % key for key in range(500)) + b"\r\n"
@@ -185,8 +186,8 @@ def recover_once(options: Options, overwrites: int) -> float:
 
 
 def recovery(options: Options) -> None:
-    for overwrites, history in ((0, "written once"), (3, "each written four times")):
-        times = [recover_once(options, overwrites) for _ in range(min(options.runs, 3))]
+    for seconds, history in ((0, "written once"), (15, "after 15 s of random overwrites")):
+        times = [recover_once(options, seconds) for _ in range(min(options.runs, 3))]
         spread = f"runs: {min(times):.2f} to {max(times):.2f} s"
         median = f"all served after {statistics.median(times):.2f} s"
         print(f"| master with 1M items, {history}, killed | {median} | {spread} |", flush=True)

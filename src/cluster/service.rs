@@ -11,13 +11,20 @@ use tokio::time::Instant;
 use super::Cluster;
 use crate::protocol::MAX_KEY_LEN;
 use crate::store::Command;
+use crate::sys::BusyPoll;
 use crate::transport::{MasterId, Reply, Request, Response, Service};
 
-pub struct ClusterService(pub Arc<Cluster>);
+pub struct ClusterService {
+    pub cluster: Arc<Cluster>,
+    pub busy_poll: BusyPoll,
+}
 
 impl Service for ClusterService {
     fn handle(&self, to: MasterId, request: Request, payload: Bytes) -> BoxFuture<'static, Reply> {
-        handle(self.0.clone(), to, request, payload).boxed()
+        if matches!(request, Request::Write { .. } | Request::Forward { .. }) {
+            self.busy_poll.on_traffic();
+        }
+        handle(self.cluster.clone(), to, request, payload).boxed()
     }
 }
 

@@ -37,6 +37,7 @@ pub struct Config {
     pub verbosity: u32,
     /// The longest that a request waits.
     pub patience: Duration,
+    pub busy_poll: Duration,
     pub cluster: Option<ClusterConfig>,
 }
 
@@ -158,6 +159,11 @@ impl Config {
                 settings.request_timeout_ms.unwrap_or(5000),
                 10,
             )?,
+            busy_poll: Duration::from_micros(within(
+                "busy_poll_us",
+                settings.busy_poll_us.unwrap_or(1000),
+                0..=10_000,
+            )?),
             cluster,
         })
     }

@@ -111,6 +111,10 @@ pub struct Settings {
     #[arg(long, env = "RAMLOG_REQUEST_TIMEOUT_MS", value_name = "MS")]
     pub request_timeout_ms: Option<u64>,
 
+    /// Under heavy traffic, how long a thread polls for more before it sleeps; 0 saves CPU [default: 1000]
+    #[arg(long, env = "RAMLOG_BUSY_POLL_US", value_name = "MICROSECONDS")]
+    pub busy_poll_us: Option<u64>,
+
     /// Most cleaner threads at work at one time [default: half the cores, from 2 to 8]
     #[arg(long, env = "RAMLOG_CLEANER_THREADS", value_name = "N")]
     pub cleaner_threads: Option<usize>,

@@ -20,7 +20,7 @@ use crate::index::Seed;
 use crate::server::{self, Backend, Server};
 use crate::store::{Store, StoreOptions};
 use crate::sys::process::{StopSignals, raise_file_limit};
-use crate::sys::{SystemClock, SystemDisk, Verbosity};
+use crate::sys::{BusyPoll, SystemClock, SystemDisk, Verbosity};
 use crate::transport::{Credentials, Quic};
 use files::PidFile;
 
@@ -62,9 +62,10 @@ async fn serve(config: Arc<Config>, verbosity: Verbosity) -> Result<()> {
 
     // The system seeds the standard hasher.
     let mut random = fastrand::Rng::with_seed(std::hash::RandomState::new().hash_one(()));
+    let busy_poll = BusyPoll::start(&Handle::current(), config.busy_poll);
     let (mut member, mut cluster, mut _cleaners) = (JoinSet::new(), None, None);
     let backend = if let Some(options) = &config.cluster {
-        let joined = join(&config, options, random).await?;
+        let joined = join(&config, options, random, busy_poll.clone()).await?;
         member.spawn(joined.clone().run());
         Backend::Cluster(cluster.insert(joined).clone())
     } else {
@@ -74,7 +75,8 @@ async fn serve(config: Arc<Config>, verbosity: Verbosity) -> Result<()> {
         _cleaners = Some(CleanerThreads::start(store.clone(), config.cleaner_threads)?);
         Backend::Alone(store)
     };
-    let server = Server::new(config.clone(), backend, verbosity, start_workers(config.threads)?);
+    let server =
+        Server::new(config.clone(), backend, verbosity, start_workers(&config, busy_poll)?);
     let mut accepting: JoinSet<_> =
         listeners.into_iter().map(|listener| server.clone().accept(listener)).collect();
     announce(&config);
@@ -97,6 +99,7 @@ async fn join(
     config: &Arc<Config>,
     options: &ClusterConfig,
     random: fastrand::Rng,
+    busy_poll: BusyPoll,
 ) -> Result<Arc<Cluster>> {
     let credentials = Credentials::load(&options.ca_file, &options.cert_file, &options.key_file)?;
     let quic = Quic::bind(options.advertise, &credentials, 10 * options.failure_timeout)?;
@@ -110,15 +113,15 @@ async fn join(
         random,
     };
     let cluster = Cluster::join(config.clone(), options.clone(), environment).await?;
-    quic.serve(options.advertise, Arc::new(ClusterService(cluster.clone())));
+    quic.serve(options.advertise, Arc::new(ClusterService { cluster: cluster.clone(), busy_poll }));
     Ok(cluster)
 }
 
 /// A lone worker shares this thread with the peers' traffic, so that a write crosses no thread.
 /// Workers' threads end with the process.
-fn start_workers(count: usize) -> io::Result<Vec<Handle>> {
-    if count == 1 {
-        return Ok(vec![Handle::current()]);
+fn start_workers(config: &Config, own_poll: BusyPoll) -> io::Result<Vec<(Handle, BusyPoll)>> {
+    if config.threads == 1 {
+        return Ok(vec![(Handle::current(), own_poll)]);
     }
     let start = |number| {
         let runtime = event_loop()?;
@@ -126,9 +129,9 @@ fn start_workers(count: usize) -> io::Result<Vec<Handle>> {
         std::thread::Builder::new()
             .name(format!("worker-{number}"))
             .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
-        Ok(handle)
+        Ok((handle.clone(), BusyPoll::start(&handle, config.busy_poll)))
     };
-    (0..count).map(start).collect()
+    (0..config.threads).map(start).collect()
 }
 
 fn announce(config: &Config) {

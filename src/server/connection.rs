@@ -87,6 +87,7 @@ impl<'a> Connection<'a> {
                 self.answer(buffers).await
             };
             self.worker.busy.fetch_sub(1, Relaxed);
+            self.worker.busy_poll.on_traffic();
             let Next::Read(len) = next? else { return Ok(false) };
             if read == room {
                 tokio::task::yield_now().await;

@@ -22,7 +22,7 @@ use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::index::Seed;
 use crate::store::Store;
-use crate::sys::Verbosity;
+use crate::sys::{BusyPoll, Verbosity};
 use connection::Connection;
 use counters::{Counter, Totals};
 use worker::Worker;
@@ -71,7 +71,7 @@ impl Server {
         config: Arc<Config>,
         backend: Backend,
         verbosity: Verbosity,
-        runtimes: Vec<Handle>,
+        runtimes: Vec<(Handle, BusyPoll)>,
     ) -> Arc<Self> {
         Arc::new(Self {
             config,

@@ -109,6 +109,7 @@ impl Server {
         stat("when_full", &"refuse");
         stat("segment_size", &config.segment_len);
         stat("cleaner_threads", &config.cleaner_threads);
+        stat("busy_poll_us", &config.busy_poll.as_micros());
         stat("request_timeout_ms", &config.patience.as_millis());
         if let Some(cluster) = &config.cluster {
             stat("replicas", &cluster.replicas);

@@ -9,6 +9,7 @@ use super::counters::Counters;
 use crate::cluster::Routing;
 use crate::protocol::Batch;
 use crate::store::Scratch;
+use crate::sys::BusyPoll;
 
 const MAX_SPARE_BUFFERS: usize = 64;
 /// Only one set of buffers that has grown past this is kept.
@@ -33,6 +34,7 @@ impl Buffers {
 
 pub struct Worker {
     pub runtime: Handle,
+    pub busy_poll: BusyPoll,
     pub counters: Counters,
     /// Connections that are between reading requests and having answered them.
     pub busy: AtomicUsize,
@@ -44,9 +46,10 @@ pub struct Worker {
 }
 
 impl Worker {
-    pub fn new(runtime: Handle) -> Self {
+    pub fn new((runtime, busy_poll): (Handle, BusyPoll)) -> Self {
         Self {
             runtime,
+            busy_poll,
             counters: Counters::default(),
             busy: AtomicUsize::new(0),
             spare: Mutex::default(),

@@ -31,6 +31,13 @@ impl From<Busy> for ReplayStop {
     }
 }
 
+struct Next<'a> {
+    entry: Entry<'a>,
+    hash: KeyHash,
+    fingerprint: [u64; 2],
+    wanted: bool,
+}
+
 /// Ends in `commit` or `abandon`. Until then the store may serve any slots but these.
 pub struct Replay {
     store: Arc<Store>,
@@ -62,21 +69,15 @@ impl Replay {
     pub fn feed(&mut self, bytes: &mut &[u8]) -> Result<(), ReplayStop> {
         let (store, mut run) = (self.store.clone(), Vec::with_capacity(RUN));
         while !bytes.is_empty() {
-            run.extend(Entries::new(bytes).take(RUN).map(|entry| {
-                let hash = store.index.seed().hash(entry.key());
-                store.index.prefetch_bucket(hash);
-                (entry, hash)
-            }));
+            self.gather(bytes, &mut run);
             if run.is_empty() {
                 return Err(ReplayStop::Damaged);
             }
-            for (entry, hash) in run.drain(..) {
-                if matches!(entry.header.kind, Kind::Item | Kind::Tombstone)
-                    && self.slots.contains(hash.slot())
-                {
-                    self.apply(&store, entry, hash)?;
+            for next in run.drain(..) {
+                if next.wanted {
+                    self.apply(&store, &next)?;
                 }
-                *bytes = &bytes[entry.bytes.len()..];
+                *bytes = &bytes[next.entry.bytes.len()..];
             }
             if store.index.is_crowded() {
                 store.index.grow(RUN, &mut self.scratch);
@@ -85,18 +86,36 @@ impl Replay {
         Ok(())
     }
 
-    fn apply(&mut self, store: &Store, entry: Entry<'_>, hash: KeyHash) -> Result<(), ReplayStop> {
+    /// Takes the next sound entries, in loops short enough for their cache misses to overlap.
+    fn gather<'a>(&self, bytes: &'a [u8], run: &mut Vec<Next<'a>>) {
+        let index = &self.store.index;
+        run.extend(Entries::new(bytes).take(RUN).map(|entry| {
+            let (hash, fingerprint) =
+                (index.seed().hash(entry.key()), index.seed().fingerprint(entry.key()));
+            index.prefetch_bucket(hash);
+            let wanted = matches!(entry.header.kind, Kind::Item | Kind::Tombstone)
+                && self.slots.contains(hash.slot())
+                && entry.header.version > self.flushes.cutoff(hash.slot());
+            Next { entry, hash, fingerprint, wanted }
+        }));
+        run.iter_mut().for_each(|next| next.wanted &= !self.is_buried(next));
+        let pinned = crossbeam_epoch::pin();
+        run.iter().for_each(|next| index.prefetch_overflow(next.hash, &pinned));
+    }
+
+    #[inline]
+    fn is_buried(&self, next: &Next<'_>) -> bool {
+        self.graves.get(&next.fingerprint).is_some_and(|&dead| dead >= next.entry.header.version.0)
+    }
+
+    fn apply(&mut self, store: &Store, next: &Next<'_>) -> Result<(), ReplayStop> {
+        // Again, for a tombstone earlier in the same run.
+        if self.is_buried(next) {
+            return Ok(());
+        }
+        let Next { entry, hash, fingerprint, .. } = *next;
         let (log, key, version) = (&store.log, entry.key(), entry.header.version);
-        if version <= self.flushes.cutoff(hash.slot()) {
-            return Ok(());
-        }
         let kills = entry.header.kind == Kind::Tombstone || entry.header.is_expired(self.now);
-        let fingerprint =
-            (kills || !self.graves.is_empty()).then(|| store.index.seed().fingerprint(key));
-        if fingerprint.and_then(|key| self.graves.get(&key)).is_some_and(|&dead| dead >= version.0)
-        {
-            return Ok(());
-        }
         // The graves lie outside the pool, and take some 50 bytes each.
         if kills && self.graves.len() >= (log.geometry().memory() / 256).max(MIN_GRAVES) {
             return Err(ReplayStop::Full);
@@ -133,7 +152,7 @@ impl Replay {
             }
             log.account(len, old);
         }
-        if let Some(fingerprint) = fingerprint.filter(|_| kills) {
+        if kills {
             self.graves.insert(fingerprint, version.0);
         }
         Ok(())

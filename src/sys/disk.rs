@@ -21,10 +21,19 @@ pub trait Disk: Send + Sync {
 
 pub trait DiskFile: Send + Sync {
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
-    /// Reads up to `limit` bytes; fewer only where the file ends.
-    fn read_at(&self, offset: u64, limit: usize) -> io::Result<Vec<u8>>;
+    fn len(&self) -> io::Result<u64>;
+    /// Fills all of `buffer`.
+    fn read_exact(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
     /// After an error the unsynced bytes are gone for good: a later success says nothing of them.
     fn sync(&self) -> io::Result<()>;
+
+    /// Reads up to `limit` bytes, fewer only where the file ends, into a buffer that grows to fit.
+    fn read<'a>(&self, offset: u64, limit: usize, buffer: &'a mut Vec<u8>) -> io::Result<&'a [u8]> {
+        let len = self.len()?.saturating_sub(offset).min(limit as u64) as usize;
+        buffer.resize(buffer.len().max(len), 0);
+        self.read_exact(offset, &mut buffer[..len])?;
+        Ok(&buffer[..len])
+    }
 }
 
 /// Puts `contents` at `path` durably; a crash leaves the old file or the new one, whole.
@@ -93,11 +102,12 @@ impl DiskFile for File {
         self.write_all_at(bytes, offset)
     }
 
-    fn read_at(&self, offset: u64, limit: usize) -> io::Result<Vec<u8>> {
-        let left = self.metadata()?.len().saturating_sub(offset);
-        let mut bytes = vec![0; left.min(limit as u64) as usize];
-        self.read_exact_at(&mut bytes, offset)?;
-        Ok(bytes)
+    fn len(&self) -> io::Result<u64> {
+        Ok(self.metadata()?.len())
+    }
+
+    fn read_exact(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.read_exact_at(buffer, offset)
     }
 
     fn sync(&self) -> io::Result<()> {

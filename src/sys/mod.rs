@@ -1,10 +1,12 @@
 //! The clock and the disk, behind traits, and the few other things asked of the system.
 
+mod busy_poll;
 mod clock;
 mod disk;
 mod logging;
 pub mod process;
 
+pub use busy_poll::BusyPoll;
 #[cfg(test)]
 pub use clock::ManualClock;
 pub use clock::{Clock, SystemClock};

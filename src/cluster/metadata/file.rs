@@ -37,9 +37,10 @@ impl FileStore {
     }
 
     fn read(&self) -> Result<Option<Record>> {
+        let mut buffer = Vec::new();
         let bytes = match self.disk.open(&self.path) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-            file => file?.read_at(0, 64 << 20).map_err(at_path(&self.path))?,
+            file => file?.read(0, 64 << 20, &mut buffer).map_err(at_path(&self.path))?,
         };
         let (path, mut parts) = (self.path.display(), bytes.splitn(2, |&byte| byte == b'\n'));
         let line = String::from_utf8_lossy(parts.next().unwrap_or_default());

@@ -25,10 +25,11 @@ pub fn extract(
             if len < promised && !salvage {
                 return Err(len);
             }
-            let last =
-                |kind| Entries::new(&bytes[..len]).filter(|entry| entry.header.kind == kind).last();
-            let records = [Kind::Digest, Kind::Flush].into_iter().filter_map(last);
-            Ok((records.flat_map(|entry| entry.bytes).copied().collect(), len))
+            let records: Vec<_> =
+                Entries::new(&bytes[..len]).filter(|entry| entry.key().is_empty()).collect();
+            let last = |kind| records.iter().rfind(|entry| entry.header.kind == kind);
+            let latest = [Kind::Digest, Kind::Flush].into_iter().filter_map(last);
+            Ok((latest.flat_map(|entry| entry.bytes).copied().collect(), len))
         }
         Part::Entries { tombstones, slots, len } => {
             let len = len.map_or(promised, |len| len as usize);

@@ -106,7 +106,9 @@ impl ReplicaFile {
 
     /// Takes the status from the file of an earlier run.
     pub fn load(&self, disk: &dyn Disk) -> Result<(), Unusable> {
-        let header = disk.open(&self.path)?.read_at(0, HEADER_LEN).map_err(at_path(&self.path))?;
+        let mut buffer = Vec::new();
+        let header =
+            disk.open(&self.path)?.read(0, HEADER_LEN, &mut buffer).map_err(at_path(&self.path))?;
         if header.is_empty() {
             return Ok(());
         }
@@ -243,9 +245,9 @@ impl ReplicaFile {
     }
 
     /// The segment's bytes, unchecked.
-    pub fn read(&self, disk: &dyn Disk) -> io::Result<Vec<u8>> {
+    pub fn read<'a>(&self, disk: &dyn Disk, buffer: &'a mut Vec<u8>) -> io::Result<&'a [u8]> {
         disk.open(&self.path)?
-            .read_at(HEADER_LEN as u64, MAX_SEGMENT_LEN)
+            .read(HEADER_LEN as u64, MAX_SEGMENT_LEN, buffer)
             .map_err(at_path(&self.path))
     }
 }

@@ -25,7 +25,7 @@ use file::{HEADER_LEN, Name, ReplicaFile, Unusable};
 /// Appends up to this length go to the page cache from the event loop: a thread hop costs more.
 const MAX_INLINE_LEN: usize = 256 << 10;
 /// Replicas that are read for recoveries at one time.
-const MAX_READS: usize = 3;
+const MAX_READS: usize = 2;
 
 #[derive(Default)]
 struct State {
@@ -63,6 +63,8 @@ pub struct Backup {
     /// Held while the directory is listed or files are removed.
     directory: Mutex<()>,
     reads: Semaphore,
+    /// Kept until the map next changes: fresh memory costs a recovery more than the reading does.
+    read_buffers: Mutex<Vec<Vec<u8>>>,
 }
 
 fn refused(error: impl ToString) -> Response {
@@ -80,8 +82,19 @@ impl Backup {
     ) -> anyhow::Result<Arc<Self>> {
         disk.create_dir(&dir)?;
         let (started, reads) = (clock.monotonic(), Semaphore::new(MAX_READS));
-        let (state, directory) = Default::default();
-        let backup = Self { disk, clock, dir, seed, always_sync, started, state, directory, reads };
+        let (state, directory, read_buffers) = Default::default();
+        let backup = Self {
+            disk,
+            clock,
+            dir,
+            seed,
+            always_sync,
+            started,
+            state,
+            directory,
+            reads,
+            read_buffers,
+        };
         backup.scan(None)?;
         Ok(Arc::new(backup))
     }
@@ -125,6 +138,7 @@ impl Backup {
         self: &Arc<Self>,
         is_recovered: impl Fn(MasterId) -> bool,
     ) -> io::Result<()> {
+        self.read_buffers.lock().clear();
         let gone = {
             let mut state = self.state.lock();
             state.last_grants.retain(|&master, _| !is_recovered(master));
@@ -262,9 +276,10 @@ impl Backup {
     fn read(&self, file: &ReplicaFile, part: &Part) -> io::Result<(Vec<u8>, usize)> {
         // The status comes first: a write that raced the fence can only add to what it promises.
         let (status, path) = (file.status(), file.path.display());
-        let bytes = file.read(&*self.disk)?;
+        let mut buffer = self.read_buffers.lock().pop().unwrap_or_default();
+        let bytes = file.read(&*self.disk, &mut buffer)?;
         let (entries, len) =
-            extract::extract(&bytes, status, part, self.seed).map_err(|offset| {
+            extract::extract(bytes, status, part, self.seed).map_err(|offset| {
                 io::Error::other(format!("{path} is damaged at offset {}", HEADER_LEN + offset))
             })?;
         if matches!(part, Part::Records { .. }) && len < bytes.len() {
@@ -273,6 +288,7 @@ impl Backup {
                 HEADER_LEN + len
             );
         }
+        self.read_buffers.lock().push(buffer);
         Ok((entries, len))
     }
 }
