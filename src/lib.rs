@@ -9,6 +9,7 @@ mod config;
 mod index;
 mod log;
 mod node;
+mod persist;
 mod protocol;
 mod replication;
 mod server;

@@ -2,7 +2,7 @@ import os
 import random
 
 import pytest
-from harness import Client, Cluster, Node
+from harness import Client, Cluster, Durable, Node
 
 
 @pytest.fixture
@@ -12,12 +12,16 @@ def rng():
     return random.Random(seed)
 
 
-@pytest.fixture(scope="module", params=["node", "cluster", "cluster after a failover"])
+@pytest.fixture(scope="module", params=["node", "durable node", "cluster", "cluster after a failover"])
 def server(request, tmp_path_factory):
     """Each shape that a client may meet."""
     if request.param == "node":
         with Node("-m", 128) as node:
             yield node
+        return
+    if request.param == "durable node":
+        with Durable(tmp_path_factory.mktemp("node"), "-m", 128) as node:
+            yield node.start().kill().start()
         return
     with Cluster(
         tmp_path_factory.mktemp("cluster"), "-m", 128, "-t", 2 if request.param == "cluster" else 1

@@ -247,3 +247,55 @@ class Cluster:
         for path in self.dir.glob(f"node-*/replicas/{pattern}"):
             found.setdefault(int(path.name.split(".")[1].removeprefix("segment-")), []).append(path)
         return dict(sorted(found.items()))
+
+
+class Durable:
+    """A lone node on a directory, to be killed and started again."""
+
+    def __init__(self, directory, *flags):
+        self.dir, self.port, self.process = directory, free_ports(1), None
+        self.ports, self.log_file = [self.port], directory.with_name(directory.name + ".log")
+        self.flags = ["serve", "-p", self.port, "--data-dir", directory, *flags]
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, failure, *_):
+        self.kill()
+        if failure:
+            print(self.log())
+        assert "panicked" not in self.log()
+
+    def start(self, *flags, wrapper=()):
+        with open(self.log_file, "wb") as log:
+            self.process = subprocess.Popen([*wrapper, BINARY, *map(str, [*self.flags, *flags])], stderr=log)
+        wait_for(lambda: self.process.poll() is not None or "listens on" in self.log(), "the node", pause=0.001)
+        return self
+
+    def kill(self):
+        if self.process:
+            self.process.kill()
+            self.process.wait(60)
+        return self
+
+    def stop(self):
+        self.process.terminate()
+        assert self.process.wait(60) == 0
+        return self
+
+    def log(self):
+        return self.log_file.read_text() if self.log_file.exists() else ""
+
+    def client(self):
+        return Client(self.port)
+
+    def stats(self, group="persistence"):
+        with self.client() as client:
+            return client.stats(group)
+
+    def wait_until_loaded(self):
+        wait_for(lambda: self.stats()["recovery_in_progress"] == "false", "loading to end")
+        return self
+
+    def files(self):
+        return {path.name: path for path in sorted(self.dir.glob("*_" + "[0-9]" * 14)) if path.is_file()}

@@ -109,8 +109,9 @@ def test_the_example_for_a_cache_starts():
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("serve", "--durability off"),
-        ("--durability async", "--durability off"),
+        ("--data-dir /proc/none", "a writable --data-dir, or --durability off"),
+        ("--durability sync -e use_persistence=false", "contradicts use_persistence"),
+        ("-e async_logging=maybe", "expected true or false"),
         ("--durability maybe", "sync, async, off"),
         ("--durability off -m 32", "memory_limit (-m) is 32MB; expected 64MB"),
         ("--durability off -m lots", "expected a whole number"),

@@ -38,7 +38,7 @@ impl<'a, S: Subject> Pass<'a, S> {
         let (survivors, run, scratch) = Default::default();
         Self {
             subject,
-            now: subject.log().now(),
+            now: subject.log().reclaim_time(),
             flush_count: subject.log().flush_count(),
             present,
             loan,
@@ -116,7 +116,7 @@ impl<'a, S: Subject> Pass<'a, S> {
                     }
                 }
                 // The head has newer ones.
-                Kind::Digest | Kind::Flush => {}
+                _ => {}
             }
         }
         self.run = run;
@@ -159,7 +159,7 @@ impl<'a, S: Subject> Pass<'a, S> {
 /// Drops a segment's expired and flushed items from the index, so that they count as garbage.
 pub fn sweep(subject: &impl Subject, segment: &Segment) -> Tally {
     let (log, mut scratch, mut tally) = (subject.log(), Vec::new(), Tally::default());
-    let (scan, now) = (log.begin_sweep(segment), log.now());
+    let (scan, now) = (log.begin_sweep(segment), log.reclaim_time());
     let mut hash = |at, header: &Header| {
         subject.index().seed().hash(log.arena().view(at, header.key_range(), &mut scratch))
     };

@@ -47,6 +47,8 @@ pub fn plan(dir: &Path, nodes: Option<usize>, given: Settings) -> Result<Vec<Nod
     );
     let own = [
         &given.data_dir,
+        &given.data_path,
+        &given.logs_path,
         &given.pidfile,
         &given.metadata_file,
         &given.ca_file,

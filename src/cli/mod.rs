@@ -23,6 +23,7 @@ const ABOUT: &str = "\
 A memcached-compatible server that keeps its data in a replicated log.
 
 Examples:
+  ramlog serve                         one durable node, with its files in ./ramlog-data
   ramlog cluster up                    four nodes on this machine, on ports 11211 to 11214
   ramlog cluster status                their slots, memory and replicas
   ramlog --durability off -m 256       one node, as a plain cache";

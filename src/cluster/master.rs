@@ -12,7 +12,7 @@ use tokio_util::task::TaskTracker;
 
 use super::map::ClusterMap;
 use crate::cleaner::CleanerThreads;
-use crate::config::{ClusterConfig, Config, Durability};
+use crate::config::{ClusterConfig, Config, Tunables};
 use crate::index::{Seed, SlotSet};
 use crate::log::LogPosition;
 use crate::replication::{Replication, ReplicationOptions};
@@ -29,7 +29,7 @@ pub struct Master {
     pub replication: Replication,
     /// The requests under way. Closed when the node stops.
     pub requests: TaskTracker,
-    durability: Durability,
+    tunables: Arc<Tunables>,
     backup_leaving: AtomicBool,
     _cleaners: CleanerThreads<Store>,
 }
@@ -52,7 +52,7 @@ impl Master {
                 ReplicationOptions { replicas, min_replicas, lease },
             ),
             requests: TaskTracker::new(),
-            durability: config.durability,
+            tunables: config.tunables.clone(),
             backup_leaving: AtomicBool::new(false),
             _cleaners: CleanerThreads::start(store.clone(), config.cleaner_threads)?,
             store,
@@ -99,7 +99,7 @@ impl Master {
             .store
             .run(&commands[..mine], data, &mut Scratch::default(), left(deadline), emit)
             .await;
-        let waits = self.durability == Durability::Sync || self.backup_leaving.load(Relaxed);
+        let waits = !self.tunables.async_logging.load(Relaxed) || self.backup_leaving.load(Relaxed);
         let position = if waits { progress.depends_on } else { LogPosition::default() };
         if self.replication.confirm(position, left(deadline)).await {
             (Response::Outcomes(outcomes), values.into())

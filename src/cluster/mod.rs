@@ -27,9 +27,11 @@ pub use status::Status;
 
 use crate::config::{ClusterConfig, Config};
 use crate::index::Seed;
+use crate::log::LogPosition;
+use crate::persist::{Checkpoints, PersistOptions};
 use crate::replication::Backup;
 use crate::store::Store;
-use crate::sys::{Clock, Disk};
+use crate::sys::{Clock, Disk, blocking};
 use crate::transport::{Health, MasterId, Phase, Transport};
 use detector::Detector;
 use directory::Directory;
@@ -56,6 +58,7 @@ pub struct Cluster {
     random: Mutex<fastrand::Rng>,
     directory: Directory,
     backup: Arc<Backup>,
+    pub checkpoints: Checkpoints,
     /// Replaced when this node has been presumed dead, and joins again.
     master: RwLock<Arc<Master>>,
     phase: Mutex<Phase>,
@@ -101,6 +104,11 @@ impl Cluster {
         });
         let directory = directory.await?;
         let (seed, clock) = (directory.map().seed, environment.clock);
+        let checkpoints = Checkpoints::without_command_log(
+            environment.disk.clone(),
+            clock.clone(),
+            PersistOptions::new(&config),
+        )?;
         let backup =
             Backup::open(environment.disk, clock.clone(), replica_dir, seed, options.backup_fsync)?;
         let id = directory.update(|map| map.join(new_member(&config, &options))).await?;
@@ -116,6 +124,7 @@ impl Cluster {
             random: Mutex::new(environment.random),
             directory,
             backup,
+            checkpoints,
             master: RwLock::new(master),
             phase: Mutex::new(Phase::Serving),
             healths: Mutex::default(),
@@ -205,6 +214,33 @@ impl Cluster {
                 }
             }
         }
+    }
+
+    /// Writes a snapshot of this master's items. Its backups' segments are its command log.
+    pub async fn checkpoint(self: &Arc<Self>) -> Result<()> {
+        let _turn = self.checkpoints.turn.lock().await;
+        let (this, master, runtime) =
+            (self.clone(), self.master(), tokio::runtime::Handle::current());
+        blocking(move || {
+            let sync_log = || {
+                ensure!(
+                    runtime.block_on(master.replication.sync(this.config.patience)),
+                    "the backups did not sync the log"
+                );
+                Ok(())
+            };
+            this.checkpoints.run(&master.store, |_| Ok(0), sync_log).map(drop)
+        })
+        .await
+    }
+
+    /// This incarnation's id, and how far its log is appended, on its backups, and on their disks.
+    pub fn log_positions(&self) -> (MasterId, [LogPosition; 3]) {
+        let master = self.master();
+        (
+            master.id,
+            [master.store.log.end(), master.store.log.durable(), master.replication.synced()],
+        )
     }
 
     /// Asks nodes that are stopping too to stay until this one has finished.

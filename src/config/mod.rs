@@ -1,5 +1,6 @@
 //! One validated configuration, made from flags, variables and a file.
 
+mod engine;
 mod settings;
 mod size;
 mod text;
@@ -8,6 +9,8 @@ use std::fmt::Display;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -32,6 +35,13 @@ pub struct Config {
     pub cleaner_threads: usize,
     pub durability: Durability,
     pub data_dir: PathBuf,
+    pub data_path: PathBuf,
+    pub logs_path: PathBuf,
+    pub instant_restart: bool,
+    pub salvage: bool,
+    pub tunables: Arc<Tunables>,
+    pub syslog: Option<PathBuf>,
+    pub ignored: Vec<String>,
     pub pidfile: Option<PathBuf>,
     pub flush_enabled: bool,
     pub verbosity: u32,
@@ -39,6 +49,14 @@ pub struct Config {
     pub patience: Duration,
     pub busy_poll: Duration,
     pub cluster: Option<ClusterConfig>,
+}
+
+/// What the `config` command may change while the node runs.
+#[derive(Debug)]
+pub struct Tunables {
+    pub async_logging: AtomicBool,
+    pub pct_snapshot: AtomicU32,
+    pub min_logsize_mb: AtomicU32,
 }
 
 #[derive(Clone, Debug)]
@@ -118,17 +136,16 @@ impl Config {
         let data_dir = settings.data_dir.clone().unwrap_or_else(|| "ramlog-data".into());
         let cluster = ClusterConfig::new(settings, listen[0], &data_dir)?;
         let durability = settings.durability.unwrap_or(Durability::Sync);
-        match (durability, &cluster) {
-            (Durability::Off, Some(_)) => bail!(
-                "durability is `off`, but a cluster always replicates; expected `sync` or `async`"
-            ),
-            (Durability::Sync | Durability::Async, None) => bail!(
-                "a lone node cannot keep its data yet, so durability `{}` is refused; run `ramlog cluster up` \
-                 for a durable store, or add `--durability off` for a plain cache",
-                durability.name()
-            ),
-            _ => {}
-        }
+        ensure!(
+            durability != Durability::Off || cluster.is_none(),
+            "durability is `off`, but a cluster always replicates; expected `sync` or `async`"
+        );
+        let data_path = settings.data_path.clone().unwrap_or_else(|| data_dir.clone());
+        let tunables = Arc::new(Tunables {
+            async_logging: (durability == Durability::Async).into(),
+            pct_snapshot: settings.chkpt_interval_pct_snapshot.unwrap_or(100).into(),
+            min_logsize_mb: settings.chkpt_interval_min_logsize.unwrap_or(256).into(),
+        });
         Ok(Self {
             listen,
             threads: within("threads (-t)", settings.threads.unwrap_or_else(cores), 1..=1024)?,
@@ -151,6 +168,13 @@ impl Config {
             )?,
             durability,
             data_dir,
+            logs_path: settings.logs_path.clone().unwrap_or_else(|| data_path.clone()),
+            data_path,
+            instant_restart: settings.instant_restart != Some(false),
+            salvage: settings.salvage,
+            tunables,
+            syslog: settings.syslog.clone(),
+            ignored: settings.ignored.clone(),
             pidfile: settings.pidfile.clone(),
             flush_enabled: settings.disable_flush_all != Some(true),
             verbosity: settings.verbose.into(),

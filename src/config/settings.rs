@@ -3,11 +3,12 @@
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::builder::BoolishValueParser;
 use clap::{ArgAction, Args, ValueEnum};
 use serde::{Deserialize, Serialize};
 
+use super::engine;
 use super::size::{ByteSize, Megabytes};
 use super::text::read_text;
 
@@ -43,6 +44,7 @@ pub enum WhenFull {
     Spill,
 }
 
+const DISK: &str = "Command log and snapshots";
 const CLUSTER: &str = "In a cluster";
 
 #[derive(Args, Clone, Debug, Default, Serialize, Deserialize)]
@@ -123,6 +125,63 @@ pub struct Settings {
     #[arg(long, env = "RAMLOG_SEGMENT_SIZE", value_name = "SIZE")]
     pub segment_size: Option<ByteSize>,
 
+    /// Directory for snapshots [default: the data directory]
+    #[arg(long, env = "RAMLOG_DATA_PATH", value_name = "DIR", help_heading = DISK)]
+    pub data_path: Option<PathBuf>,
+
+    /// Directory for command logs [default: that for snapshots]
+    #[arg(long, env = "RAMLOG_LOGS_PATH", value_name = "DIR", help_heading = DISK)]
+    pub logs_path: Option<PathBuf>,
+
+    /// ARCUS's name for it: false is --durability off
+    #[arg(long, env = "RAMLOG_USE_PERSISTENCE", value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", value_parser = BoolishValueParser::new(), help_heading = DISK)]
+    pub use_persistence: Option<bool>,
+
+    /// ARCUS's name for it: true is --durability async
+    #[arg(long, env = "RAMLOG_ASYNC_LOGGING", value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", value_parser = BoolishValueParser::new(), help_heading = DISK)]
+    pub async_logging: Option<bool>,
+
+    /// MB of command log below which no checkpoint starts [default: 256]
+    #[arg(long, env = "RAMLOG_CHKPT_INTERVAL_MIN_LOGSIZE", value_name = "N", help_heading = DISK)]
+    pub chkpt_interval_min_logsize: Option<u32>,
+
+    /// Percent by which the command log must outgrow the snapshot [default: 100]
+    #[arg(long, env = "RAMLOG_CHKPT_INTERVAL_PCT_SNAPSHOT", value_name = "N", help_heading = DISK)]
+    pub chkpt_interval_pct_snapshot: Option<u32>,
+
+    /// Serve while loading; false loads first [default: true]
+    #[arg(long, env = "RAMLOG_INSTANT_RESTART", value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", value_parser = BoolishValueParser::new(), help_heading = DISK)]
+    pub instant_restart: Option<bool>,
+
+    /// If the files are damaged, take what is sound and set the originals aside
+    #[arg(long, help_heading = DISK)]
+    #[serde(skip)]
+    pub salvage: bool,
+
+    /// ARCUS engine settings: 'key=value;…' or config_file=FILE
+    #[arg(short = 'e', long, value_name = "SETTINGS", help_heading = DISK)]
+    #[serde(skip)]
+    pub engine_config: Option<String>,
+
+    /// ARCUS's engine library; ignored
+    #[arg(short = 'E', hide = true)]
+    #[serde(skip)]
+    pub engine: Option<String>,
+
+    /// ARCUS extension; syslog_logger.so sends the log to syslog
+    #[arg(short = 'X', long, value_name = "NAME")]
+    #[serde(skip)]
+    pub extension: Vec<String>,
+
+    /// Send the log to this syslog socket [default with -X syslog_logger.so: /dev/log]
+    #[arg(long, env = "RAMLOG_SYSLOG", value_name = "SOCKET")]
+    pub syslog: Option<PathBuf>,
+
+    /// What was accepted for a peer's sake, and has no effect.
+    #[arg(skip)]
+    #[serde(skip)]
+    pub ignored: Vec<String>,
+
     /// The cluster's metadata store, shared by the nodes on this machine; makes this node a member
     #[arg(long, env = "RAMLOG_METADATA_FILE", value_name = "FILE", help_heading = CLUSTER)]
     pub metadata_file: Option<PathBuf>,
@@ -182,10 +241,21 @@ impl Settings {
         let mut settings: Self = toml::from_str(&read_text(path)?)
             .map_err(|error| anyhow::anyhow!("{}: {}", path.display(), shorten_key_list(&error)))?;
         let dir = std::path::absolute(path)?.with_file_name("");
-        let Self { data_dir, pidfile, metadata_file, ca_file, cert_file, key_file, .. } =
-            &mut settings;
+        let Self {
+            data_path,
+            logs_path,
+            data_dir,
+            pidfile,
+            metadata_file,
+            ca_file,
+            cert_file,
+            key_file,
+            ..
+        } = &mut settings;
         for path in
-            [data_dir, pidfile, metadata_file, ca_file, cert_file, key_file].into_iter().flatten()
+            [data_path, logs_path, data_dir, pidfile, metadata_file, ca_file, cert_file, key_file]
+                .into_iter()
+                .flatten()
         {
             *path = dir.join(&path);
         }
@@ -202,10 +272,48 @@ impl Settings {
         Ok(table.try_into()?)
     }
 
-    /// These settings over those of the file that they name, if any.
-    pub fn with_file(self) -> Result<Self> {
-        let file = self.config.as_deref().map(Self::read).transpose()?;
-        self.over(file.unwrap_or_default())
+    /// These settings over those of `-e` and of the file that they name, if any.
+    pub fn with_file(mut self) -> Result<Self> {
+        for name in &self.extension {
+            ensure!(
+                name.contains("syslog_logger"),
+                "-X {name}: the only extension that there is is syslog_logger.so"
+            );
+            self.syslog.get_or_insert_with(|| "/dev/log".into());
+        }
+        let (engine, mut ignored) =
+            self.engine_config.as_deref().map(engine::parse).transpose()?.unwrap_or_default();
+        ignored.extend(self.engine.iter().map(|name| format!("-E {name}")));
+        let (file, salvage) = (self.config.as_deref().map(Self::read).transpose()?, self.salvage);
+        let given = self.over(engine)?.with_one_durability()?;
+        Ok(Self {
+            ignored,
+            salvage,
+            ..given.over(file.unwrap_or_default().with_one_durability()?)?
+        })
+    }
+
+    /// Folds ARCUS's two switches into `durability`, which they must not contradict.
+    fn with_one_durability(mut self) -> Result<Self> {
+        let (persistent, is_async) = (self.use_persistence.take(), self.async_logging.take());
+        let implied = match (persistent, is_async) {
+            (Some(false), _) => Some(Durability::Off),
+            (_, Some(true)) => Some(Durability::Async),
+            (_, Some(false)) => Some(Durability::Sync),
+            (_, None) => None,
+        };
+        if let Some(given) = self.durability {
+            let agrees = match given {
+                Durability::Off => persistent != Some(true),
+                _ => implied.is_none_or(|implied| implied == given),
+            };
+            ensure!(
+                agrees,
+                "durability `{}` contradicts use_persistence or async_logging; set one or the other",
+                given.name()
+            );
+        }
+        Ok(Self { durability: self.durability.or(implied), ..self })
     }
 }
 

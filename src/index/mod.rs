@@ -5,6 +5,7 @@
 //! key's stripe, which is the same at every table size.
 
 mod bucket;
+mod cursor;
 mod key;
 mod resize;
 #[cfg(test)]
@@ -17,6 +18,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 use crossbeam_epoch::Guard;
 use parking_lot::{Mutex, MutexGuard};
 
+pub use cursor::Cursor;
 pub use key::{KeyHash, SLOTS, Seed, Slot, SlotSet};
 
 use crate::log::{Address, Busy, Claim, LogPosition, Pool, Seglet, prefetch};
@@ -48,6 +50,8 @@ pub struct Index {
     spare: Mutex<Vec<Address>>,
     seglets: AtomicUsize,
     len: AtomicUsize,
+    /// The table is sized for at least this many keys.
+    expected: AtomicUsize,
 }
 
 impl Index {
@@ -61,6 +65,7 @@ impl Index {
             spare: Mutex::new(Vec::new()),
             seglets: AtomicUsize::new(0),
             len: AtomicUsize::new(0),
+            expected: AtomicUsize::new(0),
             pool,
         };
         index
@@ -77,6 +82,16 @@ impl Index {
     /// The number of keys.
     pub fn len(&self) -> usize {
         self.len.load(Relaxed)
+    }
+
+    /// The number of keys, or of those that are being loaded if that is more.
+    #[inline]
+    pub fn expected_len(&self) -> usize {
+        self.len().max(self.expected.load(Relaxed))
+    }
+
+    pub fn expect(&self, keys: usize) {
+        self.expected.store(keys, Relaxed);
     }
 
     pub fn buckets(&self) -> usize {

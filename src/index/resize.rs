@@ -19,14 +19,14 @@ const SPLIT_RUN: usize = 8;
 impl Index {
     #[inline]
     pub fn is_crowded(&self) -> bool {
-        2 * self.len() > MAX_LOAD * self.buckets()
+        2 * self.expected_len() > MAX_LOAD * self.buckets()
             && self.buckets() + SPLIT_RUN <= u32::MAX as usize
     }
 
     /// Whether `shrink` could give memory back.
     pub fn is_sparse(&self) -> bool {
         let fewer = self.buckets().saturating_sub(self.pool.geometry.seglet_len / BUCKET_LEN);
-        fewer >= STRIPES && 2 * self.len() < MIN_LOAD * fewer
+        fewer >= STRIPES && 2 * self.expected_len() < MIN_LOAD * fewer
     }
 
     /// Splits enough buckets for about `inserted` new keys. Short of memory, it leaves chains longer.

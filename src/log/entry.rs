@@ -25,6 +25,10 @@ pub enum Kind {
     Tombstone = 2,
     Digest = 3,
     Flush = 4,
+    /// These three are only in command logs and snapshots.
+    Mark = 5,
+    Index = 6,
+    Seal = 7,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,6 +63,9 @@ impl Header {
             2 => Kind::Tombstone,
             3 => Kind::Digest,
             4 => Kind::Flush,
+            5 => Kind::Mark,
+            6 => Kind::Index,
+            7 => Kind::Seal,
             _ => return None,
         };
         let mut rest = &bytes[FIXED_LEN..];

@@ -121,6 +121,16 @@ impl Appender<'_> {
         Ok(())
     }
 
+    /// A digest of no segments, and the standing entry: all that a snapshot needs besides items.
+    pub fn standing_entries(&self) -> Vec<u8> {
+        let digest = Digest {
+            version_ceiling: self.head.version_ceiling,
+            time: self.log.now(),
+            segments: Vec::new(),
+        };
+        [digest.encode(), self.head.standing.clone()].concat()
+    }
+
     /// Logs a reservation that reaches past `floor`. Once that is durable, `raise_versions` may follow.
     pub fn reserve_versions(&mut self, floor: Version) -> Result<(), Busy> {
         let ceiling = &mut self.head.version_ceiling;

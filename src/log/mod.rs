@@ -18,14 +18,14 @@ mod table;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
 pub use arena::{Arena, Seglet, prefetch, wait_for_readers};
 pub use digest::Digest;
-pub use entry::{Draft, Entries, Entry, Header, Kind, checksum};
+pub use entry::{Draft, Entries, Entry, FIXED_LEN, Header, Kind, checksum};
 pub use geometry::Geometry;
 pub use head::{Appender, Busy, tombstone_len};
 pub use ids::{Address, LogPosition, SegmentId, Version};
@@ -33,7 +33,7 @@ pub use pool::{Claim, Loan, Pool};
 pub use segment::{Scan, Segment, SegmentWriter};
 pub use side::SideLog;
 pub use signals::Signals;
-pub use table::{LogEvent, Present, SwapId, Usage};
+pub use table::{Home, LogEvent, Present, SwapId, Usage};
 
 use crate::sys::Clock;
 use head::Head;
@@ -52,9 +52,9 @@ pub struct Stored {
 
 pub struct Log {
     pool: Arc<Pool>,
-    has_home: bool,
+    home: Home,
     clock: Arc<dyn Clock>,
-    /// The wall clock and the monotonic one, at the start.
+    /// The log's clock and the monotonic one, at the start.
     started: (Duration, Duration),
     head: Mutex<Head>,
     table: Mutex<Table>,
@@ -62,13 +62,16 @@ pub struct Log {
     durable: AtomicU64,
     flushes: AtomicU64,
     item_bytes: AtomicUsize,
+    /// The cleaner takes nothing for expired that expires later than this.
+    reclaim_limit: AtomicU32,
 }
 
 impl Log {
-    /// An empty log whose versions start above `version_floor`.
+    /// An empty log whose clock starts at `time`, and its versions above `version_floor`.
     pub fn new(
         geometry: Geometry,
-        has_home: bool,
+        home: Home,
+        time: Duration,
         version_floor: Version,
         clock: Arc<dyn Clock>,
     ) -> io::Result<Self> {
@@ -76,13 +79,14 @@ impl Log {
         let before_first = SegmentWriter::new(&pool, SegmentId(0), Some(LogPosition(1)), 0);
         let log = Self {
             pool,
-            has_home,
-            started: (clock.wall(), clock.monotonic()),
+            home,
+            reclaim_limit: AtomicU32::new(u32::MAX),
+            started: (time, clock.monotonic()),
             clock,
             head: Mutex::new(Head::new(before_first, version_floor)),
-            table: Mutex::new(Table::new(has_home)),
+            table: Mutex::new(Table::new(home)),
             end: AtomicU64::new(0),
-            durable: AtomicU64::new(if has_home { 0 } else { u64::MAX }),
+            durable: AtomicU64::new(if home == Home::None { u64::MAX } else { 0 }),
             flushes: AtomicU64::new(0),
             item_bytes: AtomicUsize::new(0),
         };
@@ -109,10 +113,25 @@ impl Log {
         &self.pool.signals
     }
 
-    /// Only a log with a home needs tombstones.
     #[inline]
     pub fn has_home(&self) -> bool {
-        self.has_home
+        self.home != Home::None
+    }
+
+    /// Whether an item's death needs a tombstone. A command log is replayed whole, so there a
+    /// replacement is enough.
+    #[inline]
+    pub fn needs_tombstone(&self, replaced: bool) -> bool {
+        self.home == Home::Backups || self.home == Home::CommandLog && !replaced
+    }
+
+    /// The time by which the cleaner judges expiry.
+    pub fn reclaim_time(&self) -> u32 {
+        self.now().min(self.reclaim_limit.load(Relaxed))
+    }
+
+    pub fn set_reclaim_limit(&self, time: u32) {
+        self.reclaim_limit.store(time, Relaxed);
     }
 
     pub fn clock(&self) -> &dyn Clock {
@@ -203,7 +222,7 @@ impl Log {
 /// For the cleaner.
 impl Log {
     pub fn usage(&self) -> Vec<Usage> {
-        self.table.lock().usage(self.now(), self.flush_count())
+        self.table.lock().usage(self.reclaim_time(), self.flush_count())
     }
 
     pub fn next_segment_id(&self) -> SegmentId {

@@ -92,12 +92,16 @@ impl Segment {
         arena.address(self.seglet(offset >> seglet_len.trailing_zeros()), offset & (seglet_len - 1))
     }
 
-    pub fn to_vec(&self, range: Range<usize>) -> Vec<u8> {
+    pub fn copy_to(&self, range: Range<usize>, out: &mut Vec<u8>) {
         assert!(range.end <= self.len());
-        let mut bytes = Vec::new();
         if !range.is_empty() {
-            self.pool.arena.copy_to(self.address(range.start), 0..range.len(), &mut bytes);
+            self.pool.arena.copy_to(self.address(range.start), 0..range.len(), out);
         }
+    }
+
+    pub fn to_vec(&self, range: Range<usize>) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        self.copy_to(range, &mut bytes);
         bytes
     }
 

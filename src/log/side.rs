@@ -47,6 +47,13 @@ impl SideLog {
         &self.sealed
     }
 
+    /// Hands the sealed segments to the log, and so to its cleaner.
+    pub fn commit_sealed(&mut self, log: &Log) {
+        if !self.sealed.is_empty() {
+            log.swap(self.sealed.drain(..).map(|segment| segment.id).collect(), Vec::new());
+        }
+    }
+
     pub fn commit(mut self, log: &Log) -> SwapId {
         log.swap(self.seal(log).iter().map(|segment| segment.id).collect(), Vec::new())
     }

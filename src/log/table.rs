@@ -10,6 +10,16 @@ use std::sync::Arc;
 use super::segment::Debts;
 use super::{LogPosition, Segment, SegmentId};
 
+/// Where a log goes outside memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Home {
+    None,
+    /// Takes only what goes through the head. Cleaning stays in memory, and tombstones need not.
+    CommandLog,
+    /// Keep every segment, until a digest drops it.
+    Backups,
+}
+
 /// What a log asks of its home outside memory.
 pub enum LogEvent {
     /// A new head. Its first `opening_len` bytes, the digest, precede the close of the old head.
@@ -90,8 +100,8 @@ impl Present {
 }
 
 pub struct Table {
-    /// Without a home, whatever would wait for one happens at once.
-    has_home: bool,
+    /// Whatever the home has no part in happens at once.
+    home: Home,
     rows: BTreeMap<SegmentId, Row>,
     swaps: Vec<Swap>,
     /// Heads that are not yet stored.
@@ -102,9 +112,9 @@ pub struct Table {
 }
 
 impl Table {
-    pub fn new(has_home: bool) -> Self {
+    pub fn new(home: Home) -> Self {
         Self {
-            has_home,
+            home,
             rows: BTreeMap::new(),
             swaps: Vec::new(),
             open_heads: VecDeque::new(),
@@ -119,7 +129,8 @@ impl Table {
     }
 
     pub fn tell_home(&mut self, event: LogEvent) {
-        if self.has_home {
+        let is_head = matches!(event, LogEvent::HeadOpened { .. });
+        if self.home == Home::Backups || self.home == Home::CommandLog && is_head {
             self.events.push(event);
         }
     }
@@ -138,7 +149,7 @@ impl Table {
 
     pub fn add_head(&mut self, segment: Arc<Segment>) {
         assert_eq!(self.add(), segment.id);
-        if self.has_home {
+        if self.home != Home::None {
             self.open_heads.push_back(segment.id);
         }
         let row = self.row(segment.id);
@@ -152,7 +163,8 @@ impl Table {
 
     /// Records a closed head, survivor or side segment.
     pub fn close(&mut self, segment: Arc<Segment>, debts: Debts) {
-        let stored = !self.has_home;
+        let stored =
+            self.home == Home::None || self.home == Home::CommandLog && segment.start.is_none();
         let row = self.row(segment.id);
         row.stored_len = segment.len();
         row.stored |= stored;
@@ -164,7 +176,7 @@ impl Table {
 
     /// Puts `segment` in place of the one with its id, and returns that.
     pub fn replace(&mut self, segment: Arc<Segment>, mut debts: Debts) -> Option<Arc<Segment>> {
-        debts.retain(|target, _| self.rows.contains_key(target));
+        debts.retain(|target, _| self.home == Home::Backups && self.rows.contains_key(target));
         let row = self.row(segment.id);
         row.tombstone_bytes = debts.values().map(|&bytes| bytes as usize).sum();
         row.debts = debts;
@@ -211,7 +223,7 @@ impl Table {
         }
         self.next_swap += 1;
         let swap = Swap { id: SwapId(self.next_swap), added, removed, announced_at: None };
-        if self.has_home {
+        if self.home == Home::Backups {
             self.swaps.push(swap);
         } else {
             self.complete(swap);
@@ -273,6 +285,9 @@ impl Table {
     }
 
     pub fn present(&self) -> Present {
+        if self.home != Home::Backups {
+            return Present { ids: Vec::new(), next: SegmentId(u64::MAX) };
+        }
         Present { ids: self.rows.keys().copied().collect(), next: self.next_id() }
     }
 

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 
+use crate::config::{Config, Durability};
 use crate::sys::{Disk, SystemDisk, at_path};
 
 /// Makes `dir` if need be, and keeps other processes out of it until the result is dropped.
@@ -22,6 +23,23 @@ pub fn lock_dir(dir: &Path) -> Result<File> {
             Err(at_path(&path)(error)).context("cannot lock the directory")
         }
     }
+}
+
+/// Locks each directory that the node keeps files in.
+pub fn lock_data_dirs(config: &Config) -> Result<Vec<File>> {
+    let dirs = match (config.durability, &config.cluster) {
+        (Durability::Off, _) => return Ok(Vec::new()),
+        (_, Some(_)) => [&config.data_dir, &config.data_path],
+        (_, None) => [&config.data_path, &config.logs_path],
+    };
+    for dir in dirs {
+        SystemDisk.create_dir(dir).context(
+            "cannot make the data directory; give a writable --data-dir, or --durability off for a plain cache",
+        )?;
+    }
+    let mut dirs = dirs.iter().map(|dir| dir.canonicalize()).collect::<Result<Vec<_>, _>>()?;
+    dirs.dedup();
+    dirs.iter().map(|dir| lock_dir(dir)).collect()
 }
 
 /// Removed when dropped.

@@ -17,10 +17,11 @@ use crate::cleaner::CleanerThreads;
 use crate::cluster::{Cluster, ClusterService, Environment, FileStore};
 use crate::config::{ClusterConfig, Config, Durability, show_size};
 use crate::index::Seed;
-use crate::server::{self, Backend, Server};
+use crate::persist::Persistence;
+use crate::server::{self, Alone, Backend, Server};
 use crate::store::{Store, StoreOptions};
 use crate::sys::process::{StopSignals, raise_file_limit};
-use crate::sys::{BusyPoll, SystemClock, SystemDisk, Verbosity};
+use crate::sys::{BusyPoll, SystemClock, SystemDisk, Verbosity, blocking};
 use crate::transport::{Credentials, Quic};
 use files::PidFile;
 
@@ -33,7 +34,10 @@ pub fn event_loop() -> io::Result<Runtime> {
 
 /// Serves until SIGTERM or SIGINT.
 pub fn run(config: Config) -> Result<()> {
-    let verbosity = Verbosity::start_logging(config.verbosity);
+    let verbosity = Verbosity::start_logging(config.verbosity, config.syslog.as_deref());
+    if !config.ignored.is_empty() {
+        tracing::info!("accepted, with no effect here: {}", config.ignored.join(", "));
+    }
     let runtime = event_loop()?;
     let result = runtime.block_on(serve(Arc::new(config), verbosity));
     runtime.shutdown_background();
@@ -49,31 +53,45 @@ async fn serve(config: Arc<Config>, verbosity: Verbosity) -> Result<()> {
             config.conn_limit
         );
     }
-    let _lock = (config.durability != Durability::Off)
-        .then(|| lock_dir(&config.data_dir))
-        .transpose()
-        .context("data_dir")?;
+    let _locks = files::lock_data_dirs(&config)?;
     let listen = |&address| {
         server::listen(address)
             .with_context(|| format!("cannot listen for clients on TCP {address}"))
     };
-    let listeners: Vec<_> = config.listen.iter().map(listen).collect::<Result<_>>()?;
+    let mut listeners: Vec<_> = config.listen.iter().map(listen).collect::<Result<_>>()?;
     let _pidfile = config.pidfile.as_deref().map(PidFile::write).transpose()?;
 
     // The system seeds the standard hasher.
     let mut random = fastrand::Rng::with_seed(std::hash::RandomState::new().hash_one(()));
     let busy_poll = BusyPoll::start(&Handle::current(), config.busy_poll);
-    let (mut member, mut cluster, mut _cleaners) = (JoinSet::new(), None, None);
+    let (mut member, mut cluster, mut persistence, mut _cleaners) =
+        (JoinSet::new(), None, None, None);
     let backend = if let Some(options) = &config.cluster {
         let joined = join(&config, options, random, busy_poll.clone()).await?;
         member.spawn(joined.clone().run());
         Backend::Cluster(cluster.insert(joined).clone())
-    } else {
+    } else if config.durability == Durability::Off {
         let options = StoreOptions::new(&config, Seed(random.u64(..)));
         let store =
             Store::new(options, Arc::new(SystemClock)).context("cannot set up the log's memory")?;
         _cleaners = Some(CleanerThreads::start(store.clone(), config.cleaner_threads)?);
-        Backend::Alone(store)
+        Backend::Alone(Alone { store, persistence: None })
+    } else {
+        // The ports are known to be free, and are not held while the node may still refuse to start.
+        listeners.clear();
+        let (options, settings) =
+            (StoreOptions::new(&config, Seed(random.u64(..))), config.clone());
+        let start = blocking(move || {
+            Persistence::start(Arc::new(SystemDisk), Arc::new(SystemClock), &settings, options)
+        });
+        let (started, cleaners) = tokio::select! {
+            started = start => started?,
+            () = signals.received() => return Ok(()),
+        };
+        listeners = config.listen.iter().map(listen).collect::<Result<_>>()?;
+        tokio::spawn(started.clone().keep_checkpointing());
+        (persistence, _cleaners) = (Some(started.clone()), Some(cleaners));
+        Backend::Alone(Alone { store: started.store.clone(), persistence: Some(started) })
     };
     let server =
         Server::new(config.clone(), backend, verbosity, start_workers(&config, busy_poll)?);
@@ -90,6 +108,9 @@ async fn serve(config: Arc<Config>, verbosity: Verbosity) -> Result<()> {
     server.drain(DRAIN_LIMIT).await;
     if let Some(cluster) = cluster {
         cluster.stop().await;
+    }
+    if let Some(persistence) = persistence {
+        persistence.command_log.sync().context("the last writes may be lost")?;
     }
     tracing::info!("stopped");
     Ok(())
@@ -143,7 +164,15 @@ fn announce(config: &Config) {
         show_size(config.memory)
     );
     match &config.cluster {
-        None => tracing::info!("durability is off: nothing outlives this process"),
+        None if config.durability == Durability::Off => {
+            tracing::info!("durability is off: nothing outlives this process")
+        }
+        None => tracing::info!(
+            "durability is {}; snapshots are in {}, and command logs in {}",
+            config.durability.name(),
+            config.data_path.display(),
+            config.logs_path.display()
+        ),
         Some(cluster) => tracing::info!(
             "durability is {}, on {} backups; other masters' replicas are kept in {}",
             config.durability.name(),

@@ -57,6 +57,9 @@ pub enum Control {
         silent: bool,
     },
     ClusterStatus,
+    Checkpoint,
+    /// Shows a setting, or changes it.
+    Config(Tunable, Option<u32>),
     Quit,
     /// A value over the limit, whose bytes are skipped.
     TooLarge {
@@ -96,7 +99,28 @@ pub enum StatsGroup {
     Sizes,
     Log,
     Cluster,
+    Persistence,
     Reset,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tunable {
+    /// 1 for on.
+    AsyncLogging,
+    PctSnapshot,
+    MinLogsize,
+}
+
+impl Tunable {
+    pub const ALL: [Self; 3] = [Self::AsyncLogging, Self::PctSnapshot, Self::MinLogsize];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::AsyncLogging => "async_logging",
+            Self::PctSnapshot => "chkpt_interval_pct_snapshot",
+            Self::MinLogsize => "chkpt_interval_min_logsize",
+        }
+    }
 }
 
 /// memcached's rule: up to 30 days is relative, more is a Unix time, and negative has passed.

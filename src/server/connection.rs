@@ -10,7 +10,7 @@ use super::counters::Counter;
 use super::worker::{Buffers, Worker};
 use super::{Backend, Server};
 use crate::protocol::text::{Parser, Replier, Stop, write_line};
-use crate::store::Command;
+use crate::store::{Command, Failure, Outcome};
 
 const READ_LEN: usize = 32 << 10;
 /// Replies are sent early at this length. A client that does not read costs this and one value.
@@ -145,16 +145,44 @@ impl<'a> Connection<'a> {
                 output.len() < MAX_OUTPUT_LEN
             };
         match &server.backend {
-            Backend::Alone(store) => {
-                let mut done = 0;
-                while done < batch.commands.len() {
+            Backend::Alone(alone) => {
+                let (commands, mut done) = (&batch.commands, 0);
+                let unloadable = match &alone.persistence {
+                    Some(persistence) => persistence.prepare(commands, input).await,
+                    None => Vec::new(),
+                };
+                while done < commands.len() {
+                    let next_failure = unloadable.iter().find(|(number, _)| *number >= done);
+                    if let Some(&(_, failure)) = next_failure.filter(|(number, _)| *number == done)
+                    {
+                        reply(&mut self.replier, output, done, Outcome::Failed(failure), &[]);
+                        done += 1;
+                        continue;
+                    }
+                    let run =
+                        &commands[done..next_failure.map_or(commands.len(), |(number, _)| *number)];
+                    let (ticket, before) = (alone.ticket(), (self.replier, output.len()));
                     let emit = |number, outcome, value: &[u8]| {
                         reply(&mut self.replier, output, done + number, outcome, value)
                     };
-                    done += store
-                        .run(&batch.commands[done..], input, scratch, server.config.patience, emit)
-                        .await
-                        .done;
+                    let progress =
+                        alone.store.run(run, input, scratch, server.config.patience, emit).await;
+                    let writes = || run.iter().any(|command| command.op.is_write());
+                    if !alone.confirm(&server.config, ticket, progress.depends_on, writes).await {
+                        self.replier = before.0;
+                        output.truncate(before.1);
+                        for form in &batch.forms[done..done + progress.done] {
+                            self.replier.write(
+                                *form,
+                                &[],
+                                Outcome::Failed(Failure::NotSynced),
+                                &[],
+                                output,
+                            );
+                        }
+                        counters.add(Counter::ServerErrors, progress.done);
+                    }
+                    done += progress.done;
                     self.send_if_long(output).await?;
                 }
             }

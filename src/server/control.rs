@@ -3,7 +3,6 @@
 use super::counters::Counter;
 use super::worker::Worker;
 use super::{Backend, Server};
-use crate::index::SlotSet;
 use crate::protocol::text::{write_failure, write_line};
 use crate::protocol::{Control, MEMCACHED_VERSION};
 use crate::store::{Expiry, Failure};
@@ -49,6 +48,13 @@ impl Server {
                 write_failure(Failure::TooLarge, out);
             }
             Control::Refuse { error, .. } | Control::Close { error } => write_line(error, out),
+            Control::Checkpoint => match self.checkpoint().await {
+                Ok(()) => write_line("OK", out),
+                Err(error) => {
+                    write_line(&format!("SERVER_ERROR {error:#}").replace(['\r', '\n'], " "), out)
+                }
+            },
+            Control::Config(tunable, value) => self.configure(tunable, value, out),
             Control::Quit => {}
         }
         if control.is_silent() {
@@ -60,14 +66,7 @@ impl Server {
     async fn flush(&self, when: Expiry) -> Result<(), Failure> {
         match &self.backend {
             Backend::Cluster(cluster) => cluster.flush(when).await,
-            Backend::Alone(store) => {
-                let (id, slots) = (fastrand::u64(..), SlotSet::all());
-                store
-                    .retry(self.config.patience, || store.flush(id, &slots, when))
-                    .await
-                    .map(drop)
-                    .map_err(|_| Failure::Stalled)
-            }
+            Backend::Alone(alone) => alone.flush(&self.config, when).await,
         }
     }
 }

@@ -1,8 +1,10 @@
 //! The client port: accepts connections and shares them out among the workers.
 
+mod alone;
 mod connection;
 mod control;
 mod counters;
+mod persistence;
 mod stats;
 mod worker;
 
@@ -18,6 +20,8 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 
+pub use alone::Alone;
+
 use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::index::Seed;
@@ -32,14 +36,14 @@ const BACKLOG: u32 = 1024;
 const MAX_LONG_LINES: usize = 8;
 
 pub enum Backend {
-    Alone(Arc<Store>),
+    Alone(Alone),
     Cluster(Arc<Cluster>),
 }
 
 impl Backend {
     fn store(&self) -> Arc<Store> {
         match self {
-            Self::Alone(store) => store.clone(),
+            Self::Alone(alone) => alone.store.clone(),
             Self::Cluster(cluster) => cluster.store(),
         }
     }

@@ -11,7 +11,7 @@ use crate::protocol::{MEMCACHED_VERSION, StatsGroup};
 use crate::store::Store;
 use crate::sys::process::cpu_time;
 
-type Stat<'a> = &'a mut dyn FnMut(&str, &dyn Display);
+pub(super) type Stat<'a> = &'a mut dyn FnMut(&str, &dyn Display);
 
 fn yes_no(yes: bool) -> &'static str {
     if yes { "yes" } else { "no" }
@@ -29,6 +29,7 @@ impl Server {
             StatsGroup::Sizes => stat("sizes_status", &"disabled"),
             StatsGroup::Log => log(&store, stat),
             StatsGroup::Cluster => self.cluster(stat),
+            StatsGroup::Persistence => self.persistence_stats(stat),
             StatsGroup::Reset => {
                 *self.counted_before_reset.lock() = self.counted();
                 return write_line("RESET", out);
@@ -105,7 +106,7 @@ impl Server {
         stat("auth_enabled_sasl", &"no");
         stat("item_size_max", &config.max_value_len);
         stat("flush_enabled", &yes_no(config.flush_enabled));
-        stat("durability", &config.durability.name());
+        stat("durability", &self.durability().name());
         stat("when_full", &"refuse");
         stat("segment_size", &config.segment_len);
         stat("cleaner_threads", &config.cleaner_threads);

@@ -123,8 +123,11 @@ pub enum Failure {
     Stalled,
     TooFewBackups,
     NoMaster,
-    /// The one failure after which a write may have taken effect.
+    /// Only after these two may a write have taken effect.
     OutcomeUnknown,
+    NotSynced,
+    DiskFailing,
+    Damaged,
 }
 
 impl fmt::Display for Failure {
@@ -132,7 +135,10 @@ impl fmt::Display for Failure {
         f.write_str(match self {
             Self::OutOfMemory => "out of memory storing object",
             Self::TooLarge => "object too large for cache",
-            Self::Stalled => "timed out waiting for the cleaner or the backups",
+            Self::Stalled => "timed out waiting for the cleaner, the disk or the backups",
+            Self::NotSynced => "outcome unknown: the command log could not be synced",
+            Self::DiskFailing => "the command log cannot be written: the disk is full or failing",
+            Self::Damaged => "the key's data is damaged on disk; see the server's log",
             Self::TooFewBackups => "too few backups are alive",
             Self::NoMaster => "no master could serve the key in time; see ramlog cluster status",
             Self::OutcomeUnknown => "outcome unknown: the master did not confirm the request",

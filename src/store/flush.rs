@@ -153,6 +153,15 @@ impl Store {
         })
     }
 
+    /// Takes up the state in this node's own files, into an empty log.
+    pub fn restore_flushes(&self, stored: &FlushState) {
+        self.adopt_flushes(stored, &SlotSet::all()).expect("an empty log has room");
+        // Unless a deadline has passed, a miss reveals nothing that is not on disk already.
+        if self.flushes.state.lock().slots == stored.slots {
+            self.flushes.position.store(0, Relaxed);
+        }
+    }
+
     /// Takes over what a predecessor knew of flushes in `slots`.
     pub(super) fn adopt_flushes(
         &self,
@@ -197,6 +206,10 @@ impl Store {
             appender.set_standing(state.encode(version))?;
             self.flushes.publish(&state, appender.position());
             self.log.note_flush();
+            if state.slots.iter().all(|slot| slot.cutoff == version) {
+                // Nothing that is yet to be loaded needs room any more.
+                self.promised.store(0, Relaxed);
+            }
             *current = state;
         }
         Ok(appender.position())

@@ -116,6 +116,9 @@ impl<'a> Session<'a> {
     ) -> Result<(Outcome, Option<Found>), Busy> {
         let (store, key, value) = (self.store, command.key.of(data), command.value.of(data));
         let arena = store.log.arena();
+        if !store.is_writable() {
+            return Ok((Outcome::Failed(Failure::DiskFailing), None));
+        }
         // The head is locked before the key.
         self.appender();
         let locked = store.index.lock(command.hash);
@@ -272,7 +275,8 @@ impl<'a> Session<'a> {
     /// Logs the death of the key's entry, with room behind it for `replacement_len` bytes.
     #[inline]
     fn bury(&mut self, target: &Target<'_, '_>, replacement_len: usize) -> Result<(), Busy> {
-        let old = target.indexed.as_ref().filter(|_| self.store.log.has_home());
+        let old =
+            target.indexed.as_ref().filter(|_| self.store.log.needs_tombstone(replacement_len > 0));
         let appender = self.appender();
         appender.reserve(replacement_len + old.map_or(0, |_| tombstone_len(target.key)))?;
         if let Some((_, (at, header))) = old {

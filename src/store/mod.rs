@@ -5,11 +5,15 @@ mod command;
 mod flush;
 mod items;
 mod replay;
+mod scan;
 #[cfg(test)]
 pub mod tests;
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::time::Duration;
 
 pub use command::{Command, Expiry, Failure, Mode, Op, Outcome, Span};
 pub use flush::FlushState;
@@ -19,7 +23,7 @@ pub use replay::{Replay, ReplayStop};
 use crate::cleaner::{Cleaner, Subject};
 use crate::config::{Config, Durability};
 use crate::index::{Index, Seed, Slot};
-use crate::log::{Busy, Geometry, Header, Log, Version};
+use crate::log::{Busy, Geometry, Header, Home, Log, Version};
 use crate::sys::Clock;
 use flush::Flushes;
 
@@ -31,18 +35,27 @@ pub struct StoreOptions {
     pub geometry: Geometry,
     pub max_value_len: usize,
     pub seed: Seed,
-    /// Whether the log is carried to a home outside memory.
-    pub durable: bool,
+    pub home: Home,
+    /// Where an earlier run's versions and clock have got to, if there was one.
+    pub version_floor: Option<Version>,
+    pub time: Option<Duration>,
 }
 
 impl StoreOptions {
     pub fn new(config: &Config, seed: Seed) -> Self {
+        let home = match (config.durability, &config.cluster) {
+            (Durability::Off, _) => Home::None,
+            (_, None) => Home::CommandLog,
+            (_, Some(_)) => Home::Backups,
+        };
         let geometry = Geometry::new(config.memory, config.segment_len);
         Self {
             geometry,
             max_value_len: config.max_value_len,
             seed,
-            durable: config.durability != Durability::Off,
+            home,
+            version_floor: None,
+            time: None,
         }
     }
 }
@@ -55,22 +68,22 @@ pub struct Store {
     max_value_len: usize,
     capacity: usize,
     slack: usize,
+    /// Room that is kept for data which is yet to be loaded.
+    promised: AtomicUsize,
+    writable: AtomicBool,
 }
 
 impl Store {
     pub fn new(options: StoreOptions, clock: Arc<dyn Clock>) -> io::Result<Arc<Self>> {
-        let StoreOptions { geometry, max_value_len, seed, durable } = options;
+        let StoreOptions { geometry, max_value_len, seed, home, version_floor, time } = options;
         // With nothing stored, only the clock can keep a restart from repeating CAS tokens. This
         // allows eight million writes a second, and lasts for centuries from its start in 2026.
         let by_clock = Version(
             clock.wall().as_secs().saturating_sub(1_767_225_600).min(u32::MAX.into()) << 23,
         );
-        let log = Log::new(
-            geometry,
-            durable,
-            if durable { Version::default() } else { by_clock },
-            clock,
-        )?;
+        let version_floor =
+            version_floor.unwrap_or(if home == Home::None { by_clock } else { Version::default() });
+        let log = Log::new(geometry, home, time.unwrap_or(clock.wall()), version_floor, clock)?;
         Ok(Arc::new(Self {
             index: Index::new(log.pool().clone(), seed),
             log,
@@ -79,6 +92,8 @@ impl Store {
             max_value_len,
             capacity: geometry.capacity(),
             slack: geometry.slack(),
+            promised: AtomicUsize::new(0),
+            writable: AtomicBool::new(true),
         }))
     }
 
@@ -86,6 +101,65 @@ impl Store {
     #[inline]
     fn used(&self) -> usize {
         self.log.item_bytes() + self.index.bytes()
+    }
+
+    #[inline]
+    pub fn used_or_promised(&self) -> usize {
+        self.used() + self.promised.load(Relaxed)
+    }
+
+    /// Whether a store that had `used` bytes can be loaded into one of this geometry.
+    pub fn could_hold(geometry: &Geometry, used: usize) -> bool {
+        used <= geometry.capacity() + geometry.slack() / 2
+    }
+
+    /// Keeps room for stored data, and keeps expired items in memory: each hides older ones.
+    pub fn begin_loading(&self, used: usize, items: usize) {
+        self.promised.store(used.saturating_sub(self.used()), Relaxed);
+        self.index.expect(items);
+        self.log.set_reclaim_limit(self.log.now());
+    }
+
+    /// Splitting empty buckets is much cheaper than splitting full ones.
+    pub fn grow_index_for_loading(&self) {
+        loop {
+            let (buckets, bytes) = (self.index.buckets(), self.index.bytes());
+            self.index.grow(4096, &mut Vec::new());
+            self.keep_promise(self.index.bytes().saturating_sub(bytes));
+            if self.index.buckets() == buckets {
+                return;
+            }
+        }
+    }
+
+    #[inline]
+    fn keep_promise(&self, bytes: usize) {
+        let _ = self
+            .promised
+            .fetch_update(Relaxed, Relaxed, |left| (left > 0).then(|| left.saturating_sub(bytes)));
+    }
+
+    pub fn end_loading(&self) {
+        self.promised.store(0, Relaxed);
+        self.index.expect(0);
+        self.log.set_reclaim_limit(u32::MAX);
+    }
+
+    /// A flush may have come between the check of a loaded item and its arrival in a segment.
+    pub fn sweep_if_flushed_since(&self, flush_count: u64) {
+        if self.log.flush_count() != flush_count {
+            self.log.note_flush();
+        }
+    }
+
+    #[inline]
+    pub fn is_writable(&self) -> bool {
+        self.writable.load(Relaxed)
+    }
+
+    /// Turned off while the log's home takes nothing. Returns what it was.
+    pub fn set_writable(&self, writable: bool) -> bool {
+        self.writable.swap(writable, Relaxed)
     }
 
     /// How many more bytes of entries and index would fit.
@@ -96,7 +170,7 @@ impl Store {
     /// Whether an entry of `len` bytes may be stored, perhaps in place of one of `replaced_len`.
     #[inline]
     fn admits(&self, len: usize, replaced_len: Option<usize>) -> Result<bool, Busy> {
-        self.unless_reclaiming(|used| match replaced_len {
+        self.unless_reclaiming(Self::used_or_promised, |used| match replaced_len {
             None => used + len <= self.capacity,
             Some(old) => {
                 let stays_within =
@@ -109,17 +183,21 @@ impl Store {
 
     /// More lenient than `admits`, so that whatever one store held fits another of its size.
     fn admits_recovered(&self, len: usize) -> Result<bool, Busy> {
-        self.unless_reclaiming(|used| used + len <= self.capacity + self.slack / 2)
+        self.unless_reclaiming(Self::used, |used| used + len <= self.capacity + self.slack / 2)
     }
 
     /// Expired and flushed items count as live until they are swept, so a refusal waits for that.
     #[inline]
-    fn unless_reclaiming(&self, fits: impl Fn(usize) -> bool) -> Result<bool, Busy> {
-        if fits(self.used()) {
+    fn unless_reclaiming(
+        &self,
+        used: impl Fn(&Self) -> usize,
+        fits: impl Fn(usize) -> bool,
+    ) -> Result<bool, Busy> {
+        if fits(used(self)) {
             return Ok(true);
         }
         // Asked again, since a sweep may have ended just now.
-        if self.cleaner.may_reclaim(self) { Err(Busy) } else { Ok(fits(self.used())) }
+        if self.cleaner.may_reclaim(self) { Err(Busy) } else { Ok(fits(used(self))) }
     }
 
     /// The second, on the log's clock, at which something expires; 0 for never.

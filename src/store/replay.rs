@@ -47,6 +47,8 @@ pub struct Replay {
     side: SideLog,
     /// By key fingerprint: the highest version known to be dead, where no later one is loaded.
     graves: FxHashMap<[u64; 2], u64>,
+    /// The graves lie outside the pool, and take some 50 bytes each.
+    max_graves: usize,
     scratch: Vec<u8>,
 }
 
@@ -55,6 +57,7 @@ impl Replay {
     pub fn new(store: Arc<Store>, slots: SlotSet, time: u32, flushes: FlushState) -> Self {
         let now = store.log.now().max(time);
         Self {
+            max_graves: (store.log.geometry().memory() / 256).max(MIN_GRAVES),
             store,
             slots,
             flushes,
@@ -65,19 +68,55 @@ impl Replay {
         }
     }
 
+    /// For a node's own files, which cannot be split by slot if their dead keys are many.
+    pub fn keep_all_graves(&mut self) {
+        self.max_graves = usize::MAX;
+    }
+
+    /// Whether any entry of the key has been fed, or the key is excluded.
+    pub fn knows(&mut self, key: &[u8], hash: KeyHash) -> bool {
+        let (index, arena) = (&self.store.index, self.store.log.arena());
+        index
+            .find(hash, &crossbeam_epoch::pin(), |at| {
+                arena.header_if_key(at, key, &mut self.scratch)
+            })
+            .is_some()
+            || self.graves.contains_key(&index.seed().fingerprint(key))
+    }
+
+    /// Leaves the key to clients: its entries are ignored from now on.
+    pub fn exclude(&mut self, key: &[u8]) {
+        self.graves.insert(self.store.index.seed().fingerprint(key), u64::MAX);
+    }
+
     /// Replays the entries in `bytes`, and leaves it at the first that it could not.
     pub fn feed(&mut self, bytes: &mut &[u8]) -> Result<(), ReplayStop> {
-        let (store, mut run) = (self.store.clone(), Vec::with_capacity(RUN));
         while !bytes.is_empty() {
-            self.gather(bytes, &mut run);
-            if run.is_empty() {
+            let entries: Vec<_> = Entries::new(bytes).take(4 * RUN).collect();
+            if entries.is_empty() {
                 return Err(ReplayStop::Damaged);
             }
+            let mut left = &entries[..];
+            let result = self.feed_entries(&mut left);
+            *bytes = &bytes[entries[..entries.len() - left.len()]
+                .iter()
+                .map(|entry| entry.bytes.len())
+                .sum()..];
+            result?;
+        }
+        Ok(())
+    }
+
+    /// The same, for entries that have been checked.
+    pub fn feed_entries(&mut self, entries: &mut &[Entry<'_>]) -> Result<(), ReplayStop> {
+        let (store, mut run) = (self.store.clone(), Vec::with_capacity(RUN));
+        while !entries.is_empty() {
+            self.gather(entries, &mut run);
             for next in run.drain(..) {
                 if next.wanted {
                     self.apply(&store, &next)?;
                 }
-                *bytes = &bytes[next.entry.bytes.len()..];
+                *entries = &entries[1..];
             }
             if store.index.is_crowded() {
                 store.index.grow(RUN, &mut self.scratch);
@@ -86,16 +125,17 @@ impl Replay {
         Ok(())
     }
 
-    /// Takes the next sound entries, in loops short enough for their cache misses to overlap.
-    fn gather<'a>(&self, bytes: &'a [u8], run: &mut Vec<Next<'a>>) {
+    /// Takes the next entries, in loops short enough for their cache misses to overlap.
+    fn gather<'a>(&self, entries: &[Entry<'a>], run: &mut Vec<Next<'a>>) {
         let index = &self.store.index;
-        run.extend(Entries::new(bytes).take(RUN).map(|entry| {
+        run.extend(entries.iter().take(RUN).map(|&entry| {
             let (hash, fingerprint) =
                 (index.seed().hash(entry.key()), index.seed().fingerprint(entry.key()));
             index.prefetch_bucket(hash);
             let wanted = matches!(entry.header.kind, Kind::Item | Kind::Tombstone)
                 && self.slots.contains(hash.slot())
-                && entry.header.version > self.flushes.cutoff(hash.slot());
+                && entry.header.version > self.flushes.cutoff(hash.slot())
+                && !self.store.flushes.covers(entry.header.version, || hash.slot());
             Next { entry, hash, fingerprint, wanted }
         }));
         run.iter_mut().for_each(|next| next.wanted &= !self.is_buried(next));
@@ -116,8 +156,7 @@ impl Replay {
         let Next { entry, hash, fingerprint, .. } = *next;
         let (log, key, version) = (&store.log, entry.key(), entry.header.version);
         let kills = entry.header.kind == Kind::Tombstone || entry.header.is_expired(self.now);
-        // The graves lie outside the pool, and take some 50 bytes each.
-        if kills && self.graves.len() >= (log.geometry().memory() / 256).max(MIN_GRAVES) {
+        if kills && self.graves.len() >= self.max_graves {
             return Err(ReplayStop::Full);
         }
         let locked = store.index.lock(hash);
@@ -136,11 +175,16 @@ impl Replay {
         let cell = match loaded {
             Some((cell, _)) => Some(cell),
             None if kills => None,
-            None => Some(locked.vacancy()?),
+            None => {
+                let index_bytes = store.index.bytes();
+                let cell = locked.vacancy()?;
+                store.keep_promise(store.index.bytes().saturating_sub(index_bytes));
+                Some(cell)
+            }
         };
         if let Some(cell) = cell {
             // What replay supersedes is in this log by now, and must not return at the next crash.
-            let superseded = loaded.filter(|_| log.has_home());
+            let superseded = loaded.filter(|_| log.needs_tombstone(true));
             self.side.reserve(log, len + superseded.map_or(0, |_| tombstone_len(key)))?;
             if let Some((_, (at, old))) = superseded {
                 self.side.bury(log, key, (at, &old));
@@ -151,6 +195,7 @@ impl Replay {
                 locked.set(cell, self.side.append(entry));
             }
             log.account(len, old);
+            store.keep_promise(len);
         }
         if kills {
             self.graves.insert(fingerprint, version.0);
@@ -161,6 +206,11 @@ impl Replay {
     /// Logs the slots' flush state. The last step before `commit`.
     pub fn adopt_flushes(&self) -> Result<(), Busy> {
         self.store.adopt_flushes(&self.flushes, &self.slots).map(drop)
+    }
+
+    /// Lets the cleaner at what has been loaded. Not for a log on backups, which takes all or nothing.
+    pub fn commit_so_far(&mut self) {
+        self.side.commit_sealed(&self.store.log);
     }
 
     /// Hands the loaded entries to the log. They are safe once the swap is no longer pending.

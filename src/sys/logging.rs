@@ -1,6 +1,7 @@
 //! Where log lines go, and how many of them.
 
 use std::io::IsTerminal;
+use std::path::Path;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -8,7 +9,9 @@ use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
-use tracing_subscriber::{Registry, reload};
+use tracing_subscriber::{Layer, Registry, reload};
+
+use super::syslog::Syslog;
 
 /// The level of logging, which clients may change.
 pub struct Verbosity {
@@ -26,13 +29,20 @@ fn targets(verbosity: u32) -> Targets {
 }
 
 impl Verbosity {
-    /// Sends this process's log to standard error.
-    pub fn start_logging(level: u32) -> Self {
+    /// Sends this process's log to standard error, or to the syslog socket that is given.
+    pub fn start_logging(level: u32, syslog: Option<&Path>) -> Self {
         let (layer, filter) = reload::Layer::new(targets(level));
-        let lines =
-            tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
         // A log that cannot be written is no reason to stop serving.
-        let lines = lines.with_ansi(std::io::stderr().is_terminal()).log_internal_errors(false);
+        let lines = tracing_subscriber::fmt::layer().with_target(false).log_internal_errors(false);
+        let lines = match syslog {
+            Some(socket) => {
+                lines.with_writer(Syslog::new(socket)).with_ansi(false).without_time().boxed()
+            }
+            None => lines
+                .with_writer(std::io::stderr)
+                .with_ansi(std::io::stderr().is_terminal())
+                .boxed(),
+        };
         tracing_subscriber::registry().with(layer).with(lines).init();
         Self { level: AtomicU32::new(level), filter }
     }

@@ -5,12 +5,15 @@ mod clock;
 mod disk;
 mod logging;
 pub mod process;
+mod syslog;
+#[cfg(test)]
+pub mod test_disk;
 
 pub use busy_poll::BusyPoll;
 #[cfg(test)]
 pub use clock::ManualClock;
 pub use clock::{Clock, SystemClock};
-pub use disk::{Disk, DiskFile, SystemDisk, at_path, replace_file};
+pub use disk::{Disk, DiskFile, SystemDisk, at_path, parent, replace_file};
 pub use logging::Verbosity;
 
 /// Runs file or CPU work that would stall an event loop on a thread of its own.

@@ -1,7 +1,7 @@
 //! Parses requests in place, however they are split across reads.
 
 use super::words::{Words, signed, unsigned};
-use crate::protocol::{Batch, Control, Form, MAX_BATCH, MAX_KEY_LEN, StatsGroup, expiry};
+use crate::protocol::{Batch, Control, Form, MAX_BATCH, MAX_KEY_LEN, StatsGroup, Tunable, expiry};
 use crate::store::{Command, Expiry, Mode, Op, Span};
 
 const MAX_LINE: usize = 8 << 10;
@@ -278,9 +278,27 @@ fn control(name: &[u8], mut words: Words<'_>) -> Result<Control, Stop> {
             Some(b"sizes") => StatsGroup::Sizes,
             Some(b"log") => StatsGroup::Log,
             Some(b"cluster") => StatsGroup::Cluster,
+            Some(b"persistence") => StatsGroup::Persistence,
             Some(b"reset") => StatsGroup::Reset,
             Some(_) => return Err(refuse(UNKNOWN, false)),
         }),
+        (b"checkpoint", None) => Control::Checkpoint,
+        (b"config", Some(name)) => {
+            let tunable = Tunable::ALL
+                .into_iter()
+                .find(|tunable| tunable.name().as_bytes() == name)
+                .ok_or(refuse(UNKNOWN, false))?;
+            let parse = |word: &[u8]| match tunable {
+                Tunable::AsyncLogging => {
+                    [&b"off"[..], b"on"].iter().position(|known| *known == word).map(|on| on as u32)
+                }
+                _ => unsigned(word)?.try_into().ok(),
+            };
+            Control::Config(
+                tunable,
+                words.word().map(|word| parse(word).ok_or(refuse(BAD_LINE, false))).transpose()?,
+            )
+        }
         (b"cluster", Some(b"status")) => Control::ClusterStatus,
         // A web page must not be able to smuggle commands in behind a request line.
         _ if std::iter::from_fn(|| words.word())

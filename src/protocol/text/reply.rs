@@ -6,7 +6,7 @@ use std::io::Write;
 use crate::protocol::Form;
 use crate::store::{Failure, Outcome};
 
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 pub struct Replier {
     /// A key of the current retrieval failed. Its error stands for `END`: the rest is not written.
     cut_short: bool,

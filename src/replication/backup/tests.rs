@@ -169,6 +169,9 @@ impl Disk for FailsOnce {
     fn open(&self, path: &Path) -> io::Result<Arc<dyn DiskFile>> {
         SystemDisk.open(path)
     }
+    fn open_to_write(&self, path: &Path) -> io::Result<Arc<dyn DiskFile>> {
+        SystemDisk.open_to_write(path)
+    }
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
         SystemDisk.rename(from, to)
     }

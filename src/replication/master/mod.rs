@@ -96,6 +96,10 @@ impl Replication {
         self.has_enough_backups.load(Relaxed)
     }
 
+    pub fn synced(&self) -> LogPosition {
+        LogPosition(self.synced.load(Relaxed))
+    }
+
     pub fn under_replicated(&self) -> usize {
         self.machine.lock().under_replicated()
     }
@@ -114,10 +118,10 @@ impl Replication {
 
     /// Waits until all that is in the log now is on the backups' disks.
     pub async fn sync(&self, patience: Duration) -> bool {
-        let end = self.store.log.end();
+        let end = self.store.log.appender().position();
         self.machine.lock().on_log_event(LogEvent::SyncWanted(end));
         self.store.log.signals().home.notify_one();
-        self.wait(patience, || self.synced.load(Relaxed) >= end.0).await
+        self.wait(patience, || self.synced() >= end).await
     }
 
     async fn wait(&self, patience: Duration, condition: impl Fn() -> bool) -> bool {

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use super::batch::Progress;
 use super::{Command, Expiry, Mode, Op, Outcome, Scratch, Span, Store, StoreOptions};
 use crate::index::Seed;
-use crate::log::{Busy, Geometry, LogPosition};
+use crate::log::{Busy, Geometry, Home, LogPosition};
 use crate::sys::ManualClock;
 
 pub const SEED: Seed = Seed(0x5eed);
@@ -62,8 +62,15 @@ impl Rig {
     }
 
     pub fn on(clock: Arc<ManualClock>, geometry: Geometry, durable: bool) -> Self {
-        let options =
-            StoreOptions { geometry, max_value_len: geometry.segment_len / 4, seed: SEED, durable };
+        let home = if durable { Home::Backups } else { Home::None };
+        let options = StoreOptions {
+            geometry,
+            max_value_len: geometry.segment_len / 4,
+            seed: SEED,
+            home,
+            version_floor: None,
+            time: None,
+        };
         Self { store: Store::new(options, clock.clone()).unwrap(), clock }
     }
 

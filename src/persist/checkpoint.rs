@@ -1,0 +1,107 @@
+//! Checkpoints, one at a time, and the record of how they went.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use parking_lot::Mutex;
+
+use super::PersistOptions;
+use super::names::{FileKind, Stamp};
+use super::snapshot::DraftSnapshot;
+use crate::store::Store;
+use crate::sys::{Clock, Disk};
+
+#[derive(Clone, Copy, Default)]
+pub struct CheckpointStats {
+    pub in_progress: bool,
+    /// Since the last that succeeded.
+    pub failures: u64,
+    pub started: Stamp,
+    pub elapsed: Duration,
+    pub snapshot_bytes: u64,
+}
+
+pub struct Checkpoints {
+    pub(super) disk: Arc<dyn Disk>,
+    clock: Arc<dyn Clock>,
+    options: PersistOptions,
+    /// That of the newest file.
+    stamp: Mutex<Stamp>,
+    pub stats: Mutex<CheckpointStats>,
+    /// Queues those who ask, so that they wait on no thread.
+    pub turn: tokio::sync::Mutex<()>,
+}
+
+impl Checkpoints {
+    pub(super) fn new(
+        disk: Arc<dyn Disk>,
+        clock: Arc<dyn Clock>,
+        options: PersistOptions,
+        stamp: Stamp,
+        snapshot_bytes: u64,
+    ) -> Self {
+        let stats = Mutex::new(CheckpointStats { snapshot_bytes, ..CheckpointStats::default() });
+        Self { disk, clock, options, stamp: Mutex::new(stamp), stats, turn: Default::default() }
+    }
+
+    /// For a master in a cluster, whose command log is on its backups.
+    pub fn without_command_log(
+        disk: Arc<dyn Disk>,
+        clock: Arc<dyn Clock>,
+        options: PersistOptions,
+    ) -> std::io::Result<Self> {
+        disk.create_dir(&options.data_path)?;
+        let last = FileKind::Snapshot.list(&*disk, &options.data_path)?.pop();
+        let len = last.as_ref().map(|(_, path)| disk.open(path)?.len()).transpose()?;
+        Ok(Self::new(
+            disk,
+            clock,
+            options,
+            last.map(|(stamp, _)| stamp).unwrap_or_default(),
+            len.unwrap_or(0),
+        ))
+    }
+
+    /// Writes a snapshot on this thread. `begin` gives its sequence number, and `sync_log` makes all
+    /// that the scan saw durable. Returns its stamp once the older snapshots are gone.
+    pub fn run(
+        &self,
+        store: &Store,
+        begin: impl FnOnce(Stamp) -> Result<u64>,
+        sync_log: impl FnOnce() -> Result<()>,
+    ) -> Result<Stamp> {
+        let (disk, dir, mut last) = (&*self.disk, &self.options.data_path, self.stamp.lock());
+        let (started, stamp) = (self.clock.monotonic(), last.next(self.clock.wall().as_secs()));
+        *last = stamp;
+        let mut stats = self.stats.lock();
+        (stats.in_progress, stats.started) = (true, stamp);
+        drop(stats);
+        tracing::info!("checkpoint started: {}", FileKind::Snapshot.path(dir, stamp).display());
+        let write = || {
+            let snapshot =
+                DraftSnapshot::write(disk, dir, store, begin(stamp)?, self.options.run_len)?;
+            sync_log()?;
+            let len = snapshot.publish(stamp)?;
+            FileKind::Snapshot.remove_before(disk, dir, stamp)?;
+            anyhow::Ok(len)
+        };
+        let result = write();
+        let mut stats = self.stats.lock();
+        (stats.in_progress, stats.elapsed) = (false, self.clock.monotonic() - started);
+        match &result {
+            Ok(len) => {
+                (stats.failures, stats.snapshot_bytes) = (0, *len);
+                tracing::info!(
+                    "checkpoint finished: {len} bytes in {} ms",
+                    stats.elapsed.as_millis()
+                );
+            }
+            Err(error) => {
+                stats.failures += 1;
+                tracing::error!("checkpoint failed, and nothing is lost: {error:#}");
+            }
+        }
+        result.map(|_| stamp)
+    }
+}

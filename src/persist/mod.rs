@@ -1,0 +1,207 @@
+//! A lone node's home on disk, after ARCUS: a command log, snapshots and checkpoints.
+
+mod checkpoint;
+mod command_log;
+mod loader;
+mod names;
+mod reader;
+mod records;
+mod salvage;
+mod snapshot;
+mod start;
+mod survey;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+use std::path::PathBuf;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, bail};
+
+pub use checkpoint::Checkpoints;
+pub use command_log::{CommandLog, Lsn};
+
+use crate::cleaner::CleanerThreads;
+use crate::config::{Config, Tunables};
+use crate::store::{Command, Failure, Store, StoreOptions};
+use crate::sys::{Clock, Disk, blocking};
+use loader::Loader;
+use names::{FileKind, Unusable};
+
+const WAY_FORWARD: &str = "the files are untouched; restore them from a backup, or start once with --salvage, \
+                           which takes what is sound and keeps the originals";
+/// In async mode, how long writes gather before a sync.
+const ASYNC_PAUSE: Duration = Duration::from_millis(5);
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+const CHECKPOINT_RETRY_PAUSE: Duration = Duration::from_secs(5);
+
+#[derive(Clone)]
+pub struct PersistOptions {
+    pub data_path: PathBuf,
+    pub logs_path: PathBuf,
+    pub run_len: u64,
+    pub patience: Duration,
+    pub tunables: Arc<Tunables>,
+}
+
+impl PersistOptions {
+    pub fn new(config: &Config) -> Self {
+        let Config { data_path, logs_path, patience, tunables, .. } = config.clone();
+        Self { data_path, logs_path, run_len: config.segment_len as u64, patience, tunables }
+    }
+}
+
+pub struct Persistence {
+    pub store: Arc<Store>,
+    pub command_log: CommandLog,
+    pub checkpoints: Checkpoints,
+    loader: Loader,
+    options: PersistOptions,
+    started: Duration,
+    /// How long loading took, and what stopped it, if anything did.
+    pub recovery: OnceLock<(Duration, Option<String>)>,
+}
+
+impl Persistence {
+    /// Opens a node's files and starts its threads. Unless `config` says otherwise, it loads in the
+    /// background. The cleaners run until their handle is dropped.
+    pub fn start(
+        disk: Arc<dyn Disk>,
+        clock: Arc<dyn Clock>,
+        config: &Config,
+        store: StoreOptions,
+    ) -> Result<(Arc<Self>, CleanerThreads<Store>)> {
+        let options = PersistOptions::new(config);
+        let load_first = !config.instant_restart || config.salvage;
+        let attempt = || {
+            let this = Arc::new(Self::open(disk.clone(), clock.clone(), options.clone(), store)?);
+            tracing::info!("recovery started: {} items", this.store.index.expected_len());
+            let cleaners = CleanerThreads::start(this.store.clone(), config.cleaner_threads)?;
+            if load_first {
+                this.load()?;
+            }
+            Ok((this, cleaners))
+        };
+        let (this, cleaners) = match attempt() {
+            Err(error @ (Unusable::Damaged(..) | Unusable::Incomplete(_))) if config.salvage => {
+                tracing::warn!("{error}");
+                salvage::salvage(&disk, &clock, &options, store)?;
+                attempt()?
+            }
+            Err(error @ (Unusable::Damaged(..) | Unusable::Incomplete(_))) => {
+                bail!("{error}; {WAY_FORWARD}")
+            }
+            result => result?,
+        };
+        let (flusher, loader) = (this.clone(), this.clone());
+        let runtime = tokio::runtime::Builder::new_current_thread().build()?;
+        std::thread::Builder::new()
+            .name("command-log".into())
+            .spawn(move || flusher.keep_syncing(&runtime))?;
+        if !load_first {
+            let load = move || {
+                loader.load().inspect_err(|error| tracing::error!("recovery stopped: {error}; keys that this may affect answer with an error, and no checkpoint runs; {WAY_FORWARD}"))
+            };
+            std::thread::Builder::new().name("loader".into()).spawn(load)?;
+        }
+        Ok((this, cleaners))
+    }
+
+    fn load(&self) -> Result<(), Unusable> {
+        let result = self.loader.load_all();
+        let elapsed = self.store.log.clock().monotonic() - self.started;
+        if result.is_ok() {
+            tracing::info!(
+                "recovery finished: {} items in {} ms",
+                self.store.index.len(),
+                elapsed.as_millis()
+            );
+        }
+        self.recovery.get_or_init(|| (elapsed, result.as_ref().err().map(ToString::to_string)));
+        result
+    }
+
+    fn keep_syncing(&self, runtime: &tokio::runtime::Runtime) -> ! {
+        loop {
+            if self.command_log.sync().is_err() {
+                std::thread::sleep(RETRY_PAUSE);
+                continue;
+            }
+            if self.options.tunables.async_logging.load(Relaxed) {
+                std::thread::sleep(ASYNC_PAUSE);
+            }
+            runtime.block_on(self.store.log.signals().home.notified());
+        }
+    }
+
+    /// Must precede hashed commands. Returns the numbers of those that must not run, and why.
+    pub async fn prepare(
+        self: &Arc<Self>,
+        commands: &[Command],
+        data: &[u8],
+    ) -> Vec<(usize, Failure)> {
+        if self.loader.is_done() {
+            return Vec::new();
+        }
+        let keys: Vec<_> =
+            commands.iter().map(|command| (command.key.of(data).to_vec(), *command)).collect();
+        let this = self.clone();
+        let fetch = move |(number, (key, command)): (_, (Vec<u8>, Command))| {
+            Some((number, this.loader.fetch(&key, command.hash, command.op.is_write()).err()?))
+        };
+        blocking(move || keys.into_iter().enumerate().filter_map(fetch).collect()).await
+    }
+
+    /// Waits for loading and for earlier checkpoints, then makes one.
+    pub async fn checkpoint(self: &Arc<Self>) -> Result<()> {
+        let _turn = self.checkpoints.turn.lock().await;
+        while self.recovery.get().is_none() {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+        let this = self.clone();
+        blocking(move || this.checkpoint_now()).await
+    }
+
+    fn checkpoint_now(&self) -> Result<()> {
+        if !self.loader.is_done() {
+            let cause = self.recovery.get().and_then(|(_, error)| error.clone());
+            return Err(anyhow!("the data is not all loaded: {}", cause.unwrap_or_default()));
+        }
+        let PersistOptions { logs_path, run_len, .. } = &self.options;
+        let begin = |stamp| Ok(self.command_log.rotate(logs_path, stamp, *run_len)?.sequence);
+        let stamp = self.checkpoints.run(&self.store, begin, || Ok(self.command_log.sync()?))?;
+        self.command_log.positions.lock().earlier_bytes = 0;
+        Ok(FileKind::CommandLog.remove_before(&*self.checkpoints.disk, logs_path, stamp)?)
+    }
+
+    /// Starts a checkpoint whenever the command logs have outgrown the snapshot, and has a step of
+    /// the wall clock recorded even if no client writes.
+    pub async fn keep_checkpointing(self: Arc<Self>) {
+        let log = &self.store.log;
+        let skew = || i64::from(log.now()) - log.clock().wall().as_secs() as i64;
+        let mut recorded = skew();
+        loop {
+            tokio::time::sleep(Duration::from_millis(250)).await;
+            // Any entry will do, since the mark behind it has both clocks.
+            if recorded.abs_diff(skew()) > 1
+                && log.appender().reserve_versions(Default::default()).is_ok()
+            {
+                recorded = skew();
+            }
+            let (positions, tunables) =
+                (*self.command_log.positions.lock(), &self.options.tunables);
+            let snapshot = u128::from(self.checkpoints.stats.lock().snapshot_bytes);
+            let grown =
+                snapshot * u128::from(100 + u64::from(tunables.pct_snapshot.load(Relaxed))) / 100;
+            let threshold = grown.max(u128::from(tunables.min_logsize_mb.load(Relaxed)) << 20);
+            let due = u128::from(positions.earlier_bytes + positions.flush.offset) > threshold;
+            let idle = self.loader.is_done() && self.checkpoints.turn.try_lock().is_ok();
+            if due && idle && self.checkpoint().await.is_err() {
+                tokio::time::sleep(CHECKPOINT_RETRY_PAUSE).await;
+            }
+        }
+    }
+}

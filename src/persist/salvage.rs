@@ -1,0 +1,121 @@
+//! Makes a sound snapshot and command log from whatever is sound in damaged ones, which it keeps.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Result, bail};
+
+use super::names::{FileKind, HEADER_LEN};
+use super::records::Standing;
+use super::{PersistOptions, start};
+use crate::cleaner::CleanerThreads;
+use crate::index::SlotSet;
+use crate::log::{Entry, FIXED_LEN, Header, Home, Version};
+use crate::store::{FlushState, Replay, ReplayStop, Store, StoreOptions};
+use crate::sys::{Clock, Disk, parent};
+
+/// Holds the longest entry, wherever in the first half that starts.
+const WINDOW: usize = 18 << 20;
+
+/// Calls `each` with every entry that passes its checksum, and returns how many bytes did not.
+fn sound_entries(
+    disk: &dyn Disk,
+    path: &Path,
+    mut each: impl FnMut(Entry<'_>) -> Result<()>,
+) -> Result<u64> {
+    let (file, mut buffer, mut start, mut skipped) =
+        (disk.open(path)?, Vec::new(), HEADER_LEN as u64, 0);
+    loop {
+        let (bytes, mut at) = (file.read(start, WINDOW, &mut buffer)?, 0);
+        if bytes.is_empty() {
+            return Ok(skipped);
+        }
+        let mut in_step = true;
+        while at < bytes.len().min(WINDOW / 2) {
+            // Among random bytes, a second header is looked for before a long checksum is worked out.
+            let next =
+                Header::parse(&bytes[at..]).and_then(|header| bytes.get(at + header.len()..));
+            let plausible = next.is_some_and(|next| {
+                in_step || next.len() < FIXED_LEN || Header::parse(next).is_some()
+            });
+            let entry = plausible.then(|| Entry::verify(&bytes[at..])).flatten();
+            in_step = entry.is_some();
+            entry.map(&mut each).transpose()?;
+            skipped += u64::from(!in_step);
+            at += entry.map_or(1, |entry| entry.bytes.len());
+        }
+        start += at as u64;
+    }
+}
+
+pub fn salvage(
+    disk: &Arc<dyn Disk>,
+    clock: &Arc<dyn Clock>,
+    options: &PersistOptions,
+    store: StoreOptions,
+) -> Result<()> {
+    let snapshots = FileKind::Snapshot.list(&**disk, &options.data_path)?;
+    let mut files =
+        [snapshots.clone(), FileKind::CommandLog.list(&**disk, &options.logs_path)?].concat();
+    // Stable, so that a snapshot stays ahead of its command log.
+    files.sort_by_key(|(stamp, _)| *stamp);
+    let stamp = files.last().expect("something was damaged").0.next(clock.wall().as_secs());
+    // Older files may be left in part, and could bring deleted keys back.
+    let current =
+        files.iter().filter(|(stamp, _)| snapshots.last().is_none_or(|(first, _)| stamp >= first));
+    let current: Vec<&PathBuf> = current.map(|(_, path)| path).collect();
+
+    let (mut standing, mut highest) = (Standing::default(), Version::default());
+    for path in &current {
+        let observe = |entry: Entry<'_>| {
+            standing.observe(entry);
+            highest = highest.max(standing.version_ceiling).max(if entry.key().is_empty() {
+                highest
+            } else {
+                entry.header.version
+            });
+            Ok(())
+        };
+        let skipped = sound_entries(&**disk, path, observe)?;
+        tracing::warn!("salvaging {}: {skipped} bytes are lost", path.display());
+    }
+    let store = Store::new(
+        StoreOptions { home: Home::None, version_floor: Some(highest), ..store },
+        clock.clone(),
+    )?;
+    let _cleaners = CleanerThreads::start(store.clone(), 1)?;
+    let flushes = Entry::verify(&standing.flush).and_then(FlushState::decode).unwrap_or_default();
+    let mut replay = Replay::new(store.clone(), SlotSet::all(), 0, flushes);
+    let feed = |replay: &mut Replay, entry: Entry<'_>| {
+        for _ in 0..60_000 {
+            match replay.feed_entries(&mut &[entry][..]) {
+                Ok(()) => {
+                    replay.commit_so_far();
+                    return Ok(());
+                }
+                Err(ReplayStop::Busy) => std::thread::sleep(std::time::Duration::from_millis(1)),
+                Err(_) => break,
+            }
+        }
+        bail!("the salvaged data does not fit in memory; raise -m")
+    };
+    for path in current {
+        sound_entries(&**disk, path, |entry| feed(&mut replay, entry))?;
+    }
+    if replay.adopt_flushes().and_then(|()| store.log.appender().reserve_versions(highest)).is_err()
+    {
+        bail!("the salvaged data does not fit in memory; raise -m");
+    }
+    replay.commit();
+    // Not number 1, whose snapshot is known to be empty and may be missing.
+    start::write_pair(&**disk, options, &store, (stamp, 2))?;
+
+    for (_, path) in files {
+        let dir = parent(&path).join(format!("damaged_{}", stamp.0));
+        disk.create_dir(&dir)?;
+        disk.rename(&path, &dir.join(path.file_name().expect("a file has a name")))?;
+        disk.sync_dir(&dir).and_then(|()| disk.sync_dir(parent(&path)))?;
+        tracing::warn!("the original {} is kept in {}", path.display(), dir.display());
+    }
+    Ok(())
+}

@@ -1,0 +1,160 @@
+//! Appends entries to a command log or a snapshot, in indexed runs.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::names::{FileHeader, HEADER_LEN};
+use super::records::{Gauges, Mark, REFS_PER_BLOCK, Seal, Standing, reference};
+use crate::log::{Draft, Entry, Header, Kind, Version};
+use crate::sys::{Disk, DiskFile, at_path, parent};
+
+/// The run that a file ends in, which has no index on disk yet.
+#[derive(Clone, Default)]
+pub struct OpenRun {
+    pub last_seal: u64,
+    pub start: u64,
+    pub refs: Vec<u64>,
+    pub standing: Standing,
+}
+
+pub struct FileWriter {
+    pub header: FileHeader,
+    pub path: PathBuf,
+    file: Arc<dyn DiskFile>,
+    /// A restart scans at most one run of about this length, and probes the index of each other one.
+    run_len: u64,
+    run: OpenRun,
+    synced_len: u64,
+    /// What follows the synced bytes, and how much of that the file has.
+    unsynced: Vec<u8>,
+    written: usize,
+}
+
+impl FileWriter {
+    /// Starts a file under a draft's name, with an empty run that holds `standing`.
+    pub fn create(
+        disk: &dyn Disk,
+        draft: PathBuf,
+        header: FileHeader,
+        run_len: u64,
+        standing: Standing,
+    ) -> io::Result<Self> {
+        let run = OpenRun { start: HEADER_LEN as u64, standing, ..OpenRun::default() };
+        let mut writer = Self::resume(disk.create(&draft)?, draft, header, run_len, run, 0);
+        writer.unsynced = header.encode();
+        writer.seal();
+        Ok(writer)
+    }
+
+    /// Goes on in a file whose first `len` bytes are synced.
+    pub fn resume(
+        file: Arc<dyn DiskFile>,
+        path: PathBuf,
+        header: FileHeader,
+        run_len: u64,
+        run: OpenRun,
+        len: u64,
+    ) -> Self {
+        Self { header, path, file, run_len, run, synced_len: len, unsynced: Vec::new(), written: 0 }
+    }
+
+    pub fn len(&self) -> u64 {
+        self.synced_len + self.unsynced.len() as u64
+    }
+
+    pub fn synced_len(&self) -> u64 {
+        self.synced_len
+    }
+
+    pub fn standing(&self) -> &Standing {
+        &self.run.standing
+    }
+
+    /// Takes the whole entries that `fill` appends to its buffer.
+    pub fn append(&mut self, fill: impl FnOnce(&mut Vec<u8>)) {
+        let mut at = self.unsynced.len();
+        fill(&mut self.unsynced);
+        while let Some(header) = Header::parse(&self.unsynced[at..]) {
+            let entry = Entry { header, bytes: &self.unsynced[at..at + header.len()] };
+            if matches!(header.kind, Kind::Item | Kind::Tombstone) {
+                let offset = self.synced_len + at as u64 - self.run.start;
+                self.run.refs.push(reference(self.header.seed.hash(entry.key()), offset));
+            } else {
+                self.run.standing.observe(entry);
+            }
+            at += header.len();
+        }
+        if self.len() - self.run.start >= self.run_len
+            || self.run.refs.len() as u64 >= self.run_len / 64
+        {
+            self.seal();
+        }
+    }
+
+    /// Ends the run with its index.
+    pub fn seal(&mut self) {
+        let (index_at, run) = (self.len(), &mut self.run);
+        run.refs.sort_unstable();
+        let (mut fences, mut value) = (Vec::new(), Vec::new());
+        for block in run.refs.chunks(REFS_PER_BLOCK) {
+            fences.push((block[0] >> 32) as u32);
+            value.clear();
+            value.extend(block.iter().flat_map(|reference| reference.to_le_bytes()));
+            self.unsynced.extend(Draft::new(Kind::Index, Version::default(), &[], &value).to_vec());
+        }
+        let seal = Seal {
+            previous: run.last_seal,
+            start: run.start,
+            index_at,
+            fences,
+            standing: run.standing.clone(),
+        };
+        run.last_seal = self.synced_len + self.unsynced.len() as u64;
+        self.unsynced.extend(seal.encode());
+        run.start = self.synced_len + self.unsynced.len() as u64;
+        run.refs.clear();
+    }
+
+    pub fn write(&mut self) -> io::Result<()> {
+        let offset = self.synced_len + self.written as u64;
+        self.file.write_at(offset, &self.unsynced[self.written..]).map_err(at_path(&self.path))?;
+        self.written = self.unsynced.len();
+        Ok(())
+    }
+
+    /// After a failure the kernel may have dropped the bytes, so the next call writes them all again.
+    pub fn sync(&mut self) -> io::Result<()> {
+        let synced = self.write().and_then(|()| self.file.sync().map_err(at_path(&self.path)));
+        self.written = 0;
+        synced?;
+        self.synced_len = self.len();
+        self.unsynced.clear();
+        Ok(())
+    }
+
+    /// Only right after a sync, or in a draft.
+    pub fn mark(&mut self, gauges: Gauges) {
+        let mark = Mark { at: self.len(), last_seal: self.run.last_seal, gauges };
+        self.unsynced.extend(mark.encode(self.header.seed));
+    }
+
+    /// Fixes the file's length in its header, as a snapshot has it.
+    pub fn fix_len(&mut self) -> io::Result<()> {
+        self.sync()?;
+        self.header.len = self.len();
+        self.file.write_at(0, &self.header.encode()).map_err(at_path(&self.path))
+    }
+
+    /// Gives a draft its name. Once `path` is that name, `sync_name` makes it durable.
+    pub fn rename(&mut self, disk: &dyn Disk, path: &Path) -> io::Result<()> {
+        self.sync()?;
+        disk.rename(&self.path, path)?;
+        self.path = path.into();
+        Ok(())
+    }
+
+    pub fn sync_name(&self, disk: &dyn Disk) -> io::Result<()> {
+        disk.sync_dir(parent(&self.path))
+    }
+}
