@@ -21,7 +21,7 @@ need_node() {
 
 # A process holds a directory's lock for as long as it runs, so a stale pid file misleads nobody.
 is_running() {
-    [[ -e $1/lock ]] && ! flock --nonblock "$1/lock" true
+    [[ -d $1 ]] && ! flock --nonblock "$1" true
 }
 
 # end SIGNAL DIRECTORY...: signals the nodes that run in the directories, and waits for them.
@@ -32,7 +32,7 @@ end() {
         if is_running "$node"; then kill "-$signal" "$(<"$node/ramlog.pid")"; fi
     done
     for node; do
-        [[ ! -e $node/lock ]] || flock --wait 30 "$node/lock" true || fail "$node is still running"
+        [[ ! -d $node ]] || flock --wait 30 "$node" true || fail "$node is still running"
     done
 }
 

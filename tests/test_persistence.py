@@ -89,7 +89,7 @@ def test_async_mode_is_on_disk_soon_and_a_clean_stop_loses_nothing(node, rng):
 
 
 def test_a_flush_outlives_a_kill_and_a_checkpoint(node):
-    with node.start().client() as client:
+    with node.start("--config", ROOT / "config/durable.toml").client() as client:
         client.say(set_request(b"a", b"1") + b"flush_all\r\n" + set_request(b"b", b"2"))
     for _ in range(2):
         with node.kill().start().client() as client:

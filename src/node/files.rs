@@ -8,19 +8,18 @@ use anyhow::{Context, Result, bail};
 use crate::config::{Config, Durability};
 use crate::sys::{Disk, SystemDisk, at_path};
 
-/// Makes `dir` if need be, and keeps other processes out of it until the result is dropped.
+/// Makes `dir` if need be, and keeps other processes out of it until the result is dropped. The lock
+/// is on the directory itself, so that a node which refuses to start leaves nothing in it.
 pub fn lock_dir(dir: &Path) -> Result<File> {
     SystemDisk.create_dir(dir).context("cannot make the directory")?;
-    let path = dir.join("lock");
-    let file =
-        File::create(&path).map_err(at_path(&path)).context("cannot write to the directory")?;
+    let file = File::open(dir).map_err(at_path(dir)).context("cannot open the directory")?;
     match file.try_lock() {
         Ok(()) => Ok(file),
         Err(TryLockError::WouldBlock) => {
             bail!("the directory {} is in use by another ramlog process", dir.display())
         }
         Err(TryLockError::Error(error)) => {
-            Err(at_path(&path)(error)).context("cannot lock the directory")
+            Err(at_path(dir)(error)).context("cannot lock the directory")
         }
     }
 }

@@ -12,6 +12,9 @@ use crate::sys::Disk;
 
 /// Synced in steps, so that the command log's syncs never queue behind much.
 const SYNC_LEN: u64 = 2 << 20;
+/// After each burst of this length the thread sleeps, so that no request waits long for its core.
+const BURST_LEN: u64 = 128 << 10;
+const BURST_PAUSE: Duration = Duration::from_micros(100);
 pub const PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
 
 /// A snapshot that is whole, but does not count yet. Dropping it removes it.
@@ -42,7 +45,14 @@ impl<'a> DraftSnapshot<'a> {
         let writer = this.writer.insert(writer);
         let (mut scan, mut reported) = (store.scan(), Instant::now());
         while !scan.is_done() {
-            writer.append(|buffer| scan.copy_next(buffer));
+            let burst_end = writer.len() + BURST_LEN;
+            while !scan.is_done() && writer.len() < burst_end {
+                writer.append(|buffer| scan.copy_next(buffer));
+            }
+            if !scan.is_done() {
+                writer.write()?;
+                std::thread::sleep(BURST_PAUSE);
+            }
             if writer.len() - writer.synced_len() >= SYNC_LEN {
                 writer.sync()?;
             }

@@ -138,10 +138,7 @@ fn fail_at_every_step(faults: usize) {
         let disk = TestDisk::default();
         disk.fail_steps(step..step.saturating_add(faults));
         let (history, synced) = work(&disk, seed);
-        assert!(
-            faults > 1 || synced == history.len() - 1,
-            "writes resume after fault {step}"
-        );
+        assert!(faults > 1 || synced == history.len() - 1, "writes resume after fault {step}");
         for _ in 0..3 {
             let after = disk.after_power_cut(&mut random);
             let on_demand = Node::open(&after)
