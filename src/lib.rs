@@ -6,6 +6,9 @@ mod cleaner;
 mod cli;
 mod cluster;
 mod config;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzz;
 mod index;
 mod log;
 mod node;

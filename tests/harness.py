@@ -13,6 +13,8 @@ ROOT = Path(__file__).resolve().parent.parent
 BINARY = os.environ.get("RAMLOG_TEST_BINARY", str(ROOT / "target/debug/ramlog"))
 # Small segments make both cleaners run all the time.
 TINY = ["-m", "8", "--segment-size", "128k"]
+# The fixtures: each one's dialect, and its number of items where that is not the number of values it reads.
+FORMATS = [(1, "memcached", None), (2, "arcus", 13)]
 
 
 def wait_for(condition, what, seconds=60, pause=0.01):

@@ -7,7 +7,19 @@ import tarfile
 import time
 
 import pytest
-from harness import ROOT, TINY, Cluster, Durable, ServerError, bench, peak_resident_mb, ramlog, set_request, wait_for
+from harness import (
+    FORMATS,
+    ROOT,
+    TINY,
+    Cluster,
+    Durable,
+    ServerError,
+    bench,
+    peak_resident_mb,
+    ramlog,
+    set_request,
+    wait_for,
+)
 from workload import Workload
 
 LOAD = ["--keys", 300_000, "--value-size", "1k"]
@@ -147,8 +159,8 @@ def test_damage_is_reported_spares_other_keys_and_can_be_salvaged(node):
 
 def test_files_of_arcus_or_of_a_newer_format_are_refused_by_name(node):
     log, snapshot = node.start().stop().files().values()
-    newer = snapshot.read_bytes().replace(b"RAMLOGSN\1", b"RAMLOGSN\2")
-    for content, message in [(newer, "has format 2"), (bytes([12, 0, 0, 0]) + bytes(60), "is not a ramlog file")]:
+    newer = snapshot.read_bytes().replace(b"RAMLOGSN\2", b"RAMLOGSN\77")
+    for content, message in [(newer, "has format 63"), (bytes([12, 0, 0, 0]) + bytes(60), "is not a ramlog file")]:
         snapshot.write_bytes(content)
         assert node.start("--salvage").process.poll() == 1 and f"{snapshot} {message}" in node.log()
         assert snapshot.read_bytes() == content and list(node.files().values()) == [log, snapshot]
@@ -210,10 +222,12 @@ def test_a_clusters_masters_make_checkpoints_and_change_mode(tmp_path):
 
 
 @pytest.mark.parametrize("instant", ["true", "false"])
-def test_format_1_opens_whole(node, instant):
-    with tarfile.open(ROOT / "tests/fixtures/node-format-1.tar.gz") as archive:
+@pytest.mark.parametrize(("version", "dialect", "items"), FORMATS)
+def test_each_format_opens_whole(node, instant, version, dialect, items):
+    with tarfile.open(ROOT / f"tests/fixtures/node-format-{version}.tar.gz") as archive:
         archive.extractall(node.dir, filter="data")
-    with node.start(f"--instant-restart={instant}").client() as client:
+    with node.start(f"--instant-restart={instant}", "--dialect", dialect).client() as client:
         expected = (node.dir / "expected").read_bytes()
         assert client.say((node.dir / "request").read_bytes()) == expected
-    assert node.wait_until_loaded().stats("")["curr_items"] == expected.count(b"VALUE")
+    node.wait_until_loaded()
+    wait_for(lambda: node.stats("")["curr_items"] == (items or expected.count(b"VALUE")), "the count of items")

@@ -4,7 +4,7 @@ import shutil
 import tarfile
 
 import pytest
-from harness import ROOT, TINY, Cluster, ServerError, bench, ramlog, set_request, wait_for
+from harness import FORMATS, ROOT, TINY, Cluster, ServerError, bench, ramlog, set_request, wait_for
 from workload import Workload
 
 
@@ -150,10 +150,12 @@ def test_disk_use_stays_bounded(tmp_path):
         wait_for(lambda: stored() <= 2 * 2.1 * (8 << 20), "replicas to be freed")
 
 
-def test_format_1_opens_whole(tmp_path):
-    with tarfile.open(ROOT / "tests/fixtures/cluster-format-1.tar.gz") as archive:
+@pytest.mark.parametrize(("version", "dialect", "items"), FORMATS)
+def test_each_format_opens_whole(tmp_path, version, dialect, items):
+    with tarfile.open(ROOT / f"tests/fixtures/cluster-format-{version}.tar.gz") as archive:
         archive.extractall(tmp_path, filter="data")
-    with Cluster(tmp_path, *TINY, nodes=3) as cluster, cluster.up().client() as client:
+    with Cluster(tmp_path, *TINY, "--dialect", dialect, nodes=3) as cluster, cluster.up().client() as client:
         expected = (tmp_path / "expected").read_bytes()
         assert client.say((tmp_path / "request").read_bytes()) == expected
-        assert expected.count(b"VALUE") == sum(cluster.stats(node)["curr_items"] for node in range(3))
+        items = items or expected.count(b"VALUE")
+        wait_for(lambda: sum(cluster.stats(node)["curr_items"] for node in range(3)) == items, "the count of items")

@@ -12,8 +12,8 @@ use parking_lot::Mutex;
 
 pub use threads::CleanerThreads;
 
-use crate::index::{Index, Slot};
-use crate::log::{Header, Log, SegmentId, Usage};
+use crate::index::{Index, KeyHash, Slot};
+use crate::log::{Address, ElementKey, Header, Log, SegmentId, Usage};
 use pass::{Pass, Tally};
 use policy::{Level, Situation};
 
@@ -24,8 +24,14 @@ pub trait Subject: Send + Sync + 'static {
     fn cleaner(&self) -> &Cleaner;
     /// Whether an item has expired or been flushed.
     fn is_void(&self, header: &Header, now: u32, slot: impl FnOnce() -> Slot) -> bool;
-    /// Does what has come due with time, in case no client makes it happen.
-    fn tick(&self);
+    /// An item has left the index, under its key's lock. What depends on it goes too.
+    fn forget(&self, header: &Header, hash: KeyHash);
+    /// If the element at `at` is live, has `copy` move it while it cannot change.
+    fn move_element(&self, key: ElementKey<'_>, at: Address, copy: impl FnOnce() -> Address);
+    /// The memory of every index.
+    fn index_bytes(&self) -> usize;
+    /// Does a bounded piece of the work that no client makes happen. True if more is ready.
+    fn tick(&self) -> bool;
 }
 
 #[derive(Default)]
@@ -71,11 +77,11 @@ impl Cleaner {
         if rank > 0 {
             return self.clean(subject, rank);
         }
-        subject.tick();
+        let ticked = subject.tick();
         let urgent = self.urgent.swap(false, Relaxed);
         let swept = self.sweep(subject, urgent);
         let shrunk = subject.index().is_sparse() && subject.index().shrink();
-        if self.clean(subject, rank) || swept || shrunk {
+        if self.clean(subject, rank) || swept || shrunk || ticked {
             return true;
         }
         // What is left to gain lies in items not yet swept, or in the head.
@@ -100,10 +106,10 @@ impl Cleaner {
         let choosing = self.choosing.lock();
         let segments = log.usage();
         let situation = Situation {
-            geometry: log.geometry(),
+            geometry: &log.geometry(),
             segments: &segments,
             next_segment: log.next_segment_id(),
-            index_bytes: subject.index().bytes(),
+            index_bytes: subject.index_bytes(),
             lendable: pool.lendable(),
         };
         let low_water = situation.low_water();

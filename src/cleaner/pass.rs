@@ -5,8 +5,8 @@ use std::sync::Arc;
 use super::Subject;
 use crate::index::KeyHash;
 use crate::log::{
-    Address, Entry, Header, Kind, Loan, Present, Scan, Segment, SegmentId, SegmentWriter, Version,
-    wait_for_readers,
+    Address, ElementKey, Entry, Header, Kind, Loan, Present, Scan, Segment, SegmentId,
+    SegmentWriter, Version, wait_for_readers,
 };
 
 /// Entries whose buckets are prefetched together.
@@ -30,12 +30,13 @@ pub struct Pass<'a, S> {
     survivors: Vec<SegmentId>,
     run: Vec<(Address, Header, KeyHash)>,
     scratch: Vec<u8>,
+    key: Vec<u8>,
     tally: Tally,
 }
 
 impl<'a, S: Subject> Pass<'a, S> {
     fn new(subject: &'a S, present: Present, loan: Loan, writer: Option<SegmentWriter>) -> Self {
-        let (survivors, run, scratch) = Default::default();
+        let (survivors, run, scratch, key) = Default::default();
         Self {
             subject,
             now: subject.log().reclaim_time(),
@@ -46,6 +47,7 @@ impl<'a, S: Subject> Pass<'a, S> {
             survivors,
             run,
             scratch,
+            key,
             tally: Tally::default(),
         }
     }
@@ -109,7 +111,14 @@ impl<'a, S: Subject> Pass<'a, S> {
                     newest = newest.max(header.version);
                     self.move_item(*at, header, *hash);
                 }
-                Kind::Tombstone => {
+                Kind::Element => {
+                    newest = newest.max(header.version);
+                    let mut key = std::mem::take(&mut self.key);
+                    let element = ElementKey::decode(arena.view(*at, header.key_range(), &mut key));
+                    self.subject.move_element(element, *at, || self.copy(*at, header));
+                    self.key = key;
+                }
+                Kind::Tombstone | Kind::ElementTombstone => {
                     let bytes = arena.view(*at, 0..header.len(), &mut self.scratch);
                     if self.present.contains(Entry { header: *header, bytes }.target()) {
                         self.copy(*at, header);
@@ -132,7 +141,7 @@ impl<'a, S: Subject> Pass<'a, S> {
         // Checked and copied under the lock: a copy of a dead item would have no tombstone.
         let locked = subject.index().lock(hash);
         if let Some(cell) = locked.cell_of(at) {
-            locked.set(cell, self.copy(at, header));
+            locked.relocate(cell, self.copy(at, header));
         }
     }
 
@@ -182,6 +191,7 @@ fn reclaim(subject: &impl Subject, at: Address, header: &Header, hash: KeyHash, 
     if let Some(cell) = locked.cell_of(at) {
         locked.remove(cell, log.arena().end_position(at, header.len()));
         log.account(0, Some((at, header.len())));
+        subject.forget(header, hash);
         tally.reclaimed_items += 1;
         tally.reclaimed_bytes += header.len();
     }

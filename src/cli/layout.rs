@@ -54,12 +54,18 @@ pub fn plan(dir: &Path, nodes: Option<usize>, given: Settings) -> Result<Vec<Nod
         &given.ca_file,
         &given.cert_file,
         &given.key_file,
+        &given.unix_socket,
     ];
     ensure!(
         own.iter().all(|path| path.is_none())
             && given.node_name.is_none()
             && given.advertise.is_none(),
         "`cluster up` chooses each node's name, address and files itself; use --dir and --port"
+    );
+
+    ensure!(
+        !given.daemon,
+        "`cluster up` stays in the foreground; cluster/start runs it in the background"
     );
 
     let earlier = |number| {

@@ -16,7 +16,8 @@ use crate::config::{ClusterConfig, Config, Tunables};
 use crate::index::{Seed, SlotSet};
 use crate::log::LogPosition;
 use crate::replication::{Replication, ReplicationOptions};
-use crate::store::{Command, Expiry, Failure, Outcome, Scratch, Span, Store, StoreOptions};
+use crate::store::walk::Query;
+use crate::store::{Command, Failure, Flush, Outcome, Scratch, Span, Store, StoreOptions};
 use crate::sys::Clock;
 use crate::transport::{MasterId, Reply, Response};
 
@@ -97,38 +98,64 @@ impl Master {
         };
         let progress = self
             .store
-            .run(&commands[..mine], data, &mut Scratch::default(), left(deadline), emit)
+            .run(&commands[..mine], data, &mut Scratch::default(), (false, left(deadline)), emit)
             .await;
-        let waits = !self.tunables.async_logging.load(Relaxed) || self.backup_leaving.load(Relaxed);
-        let position = if waits { progress.depends_on } else { LogPosition::default() };
-        if self.replication.confirm(position, left(deadline)).await {
+        if self.confirm(progress.depends_on, deadline).await {
             (Response::Outcomes(outcomes), values.into())
         } else {
             (Response::Failed(Failure::OutcomeUnknown), Bytes::new())
         }
     }
 
+    /// Waits until an answer that depends on `position` may be sent. False if it must not be.
+    async fn confirm(&self, position: LogPosition, deadline: Instant) -> bool {
+        let waits = !self.tunables.async_logging.load(Relaxed) || self.backup_leaving.load(Relaxed);
+        self.replication
+            .confirm(if waits { position } else { LogPosition::default() }, left(deadline))
+            .await
+    }
+
+    fn refusal_for(&self, map: &ClusterMap, slots: &SlotSet) -> Option<Response> {
+        let is_foreign = slots.iter().any(|slot| map.server(slot) != Some(self.id));
+        self.refusal().or(is_foreign.then(|| Response::Refused("a slot is not served here".into())))
+    }
+
     pub async fn flush(
         &self,
         map: &ClusterMap,
-        id: u64,
+        flush: &Flush,
         slots: &SlotSet,
-        when: Expiry,
         deadline: Instant,
     ) -> Response {
         let _under_way = self.requests.token();
-        if let Some(refusal) = self.refusal() {
+        if let Some(refusal) = self.refusal_for(map, slots) {
             return refusal;
         }
-        if slots.iter().any(|slot| map.server(slot) != Some(self.id)) {
-            return Response::Refused("a slot is not served here".into());
-        }
-        match self.store.retry(left(deadline), || self.store.flush(id, slots, when)).await {
-            Ok(position) if self.replication.confirm(position, left(deadline)).await => {
-                Response::Done
+        match self.store.run_flush(flush, slots, left(deadline)).await {
+            Ok((found, position)) if self.replication.confirm(position, left(deadline)).await => {
+                Response::Flushed { found }
             }
             Ok(_) => Response::Failed(Failure::OutcomeUnknown),
             Err(_) => Response::Failed(Failure::Stalled),
+        }
+    }
+
+    pub async fn walk(
+        &self,
+        map: &ClusterMap,
+        query: Query,
+        slots: SlotSet,
+        deadline: Instant,
+    ) -> Response {
+        if let Some(refusal) = self.refusal_for(map, &slots) {
+            return refusal;
+        }
+        let page = self.store.page(query, slots).await;
+        let end = self.store.log.appender().position();
+        if self.confirm(end, deadline).await {
+            Response::Page(page)
+        } else {
+            Response::Failed(Failure::Stalled)
         }
     }
 }

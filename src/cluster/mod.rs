@@ -12,6 +12,7 @@ mod service;
 mod status;
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
@@ -140,6 +141,20 @@ impl Cluster {
     /// This node's own share of the data.
     pub fn store(&self) -> Arc<Store> {
         self.master().store.clone()
+    }
+
+    /// Where clients reach the live nodes, and a number that rises whenever that changes.
+    pub fn client_addresses(&self) -> (u64, Vec<SocketAddr>) {
+        let map = self.directory.map();
+        let reachable = |member: &Member| match member.client_address {
+            address if address.ip().is_unspecified() => {
+                SocketAddr::new(member.peer_address.ip(), address.port())
+            }
+            address => address,
+        };
+        let addresses: Vec<_> = map.alive().map(reachable).collect();
+        // Joins and deaths, added up.
+        (2 * map.next_master - addresses.len() as u64, addresses)
     }
 
     /// Plays this node's part for as long as it is polled. Returns only if it cannot go on.

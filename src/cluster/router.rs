@@ -10,8 +10,9 @@ use tokio::time::Instant;
 use super::Cluster;
 use super::map::ClusterMap;
 use super::master::{Master, left};
-use crate::index::{Slot, SlotSet};
-use crate::store::{Command, Expiry, Failure, Outcome, Span};
+use crate::index::SlotSet;
+use crate::store::walk::{Page, Query, Subject};
+use crate::store::{Command, Expiry, Failure, Flush, Outcome, Span};
 use crate::transport::{CallError, Lane, MasterId, Reply, Request, Response};
 
 /// With this many bytes of values waiting for their turn, only the one master that is next is asked.
@@ -28,6 +29,8 @@ pub struct Routing {
     /// The first command whose outcome has not been handed out.
     next: usize,
     held_len: usize,
+    /// The last outcome that was handed out keeps a guarded command from running.
+    halted: bool,
 }
 
 /// The commands of one round that go to one master, by their numbers in the batch.
@@ -37,22 +40,18 @@ struct Group {
 }
 
 impl Routing {
-    pub fn reset(&mut self, commands: usize) {
+    pub fn reset(&mut self, commands: usize, halted: bool) {
         self.outcomes.clear();
         self.outcomes.resize(commands, None);
-        (self.next, self.held_len) = (0, 0);
+        (self.next, self.held_len, self.halted) = (0, 0, halted);
     }
 
-    pub fn is_done(&self) -> bool {
-        self.next == self.outcomes.len()
-    }
-
-    /// The number, outcome and value of the next command, if they are known.
-    pub fn pop(&mut self) -> Option<(usize, Outcome, Bytes)> {
+    /// The outcome and value of the next command, if they are known.
+    pub fn pop(&mut self) -> Option<(Outcome, Bytes)> {
         let (outcome, value) = self.outcomes.get_mut(self.next)?.take()?;
         self.held_len -= value.len();
-        self.next += 1;
-        Some((self.next - 1, outcome, value))
+        (self.next, self.halted) = (self.next + 1, outcome.halts());
+        Some((outcome, value))
     }
 
     fn open(&self) -> impl Iterator<Item = usize> {
@@ -63,11 +62,18 @@ impl Routing {
     fn groups(&self, map: &ClusterMap, commands: &[Command]) -> Vec<Group> {
         let server = |number: usize| map.server(commands[number].hash.slot());
         let mut groups = Vec::<Group>::new();
+        let mut last = None;
         for number in self.open() {
+            // A guard is checked here once the outcome before it is known, or else by their one master.
+            let follows = last == Some((number.wrapping_sub(1), server(number)));
+            if commands[number].guarded && number > self.next && !follows {
+                break;
+            }
             let wanted = |&master: &MasterId| {
                 self.held_len < MAX_HELD_LEN || Some(master) == server(self.next)
             };
             let Some(master) = server(number).filter(wanted) else { continue };
+            last = Some((number, Some(master)));
             match groups.iter_mut().find(|group| group.master == master) {
                 Some(group) => group.numbers.push(number),
                 None => {
@@ -117,6 +123,9 @@ impl Routing {
 impl Cluster {
     /// Returns once the next command of `routing` has an outcome. The commands must be hashed.
     pub async fn route(&self, routing: &mut Routing, commands: &[Command], data: &[u8]) {
+        if commands[routing.next].guarded && routing.halted {
+            return routing.outcomes[routing.next] = Some((Outcome::Skipped, Bytes::new()));
+        }
         let deadline = Instant::now() + self.config.patience;
         loop {
             let (map, master) = (self.directory.map(), self.master());
@@ -145,7 +154,8 @@ impl Cluster {
         data: &[u8],
         deadline: Instant,
     ) -> Result<Reply, CallError> {
-        let mut commands: Vec<_> = group.numbers.iter().map(|&number| commands[number]).collect();
+        let mut commands: Vec<_> =
+            group.numbers.iter().map(|&number| commands[number].clone()).collect();
         if group.master == master.id {
             return Ok(master.serve(map, &commands, data, deadline).await);
         }
@@ -191,10 +201,15 @@ impl Cluster {
         Instant::now() < deadline
     }
 
-    /// Flushes every slot, each once, following those that change hands meanwhile.
-    pub async fn flush(&self, when: Expiry) -> Result<(), Failure> {
-        let (id, deadline) = (self.random.lock().u64(..), Instant::now() + self.config.patience);
-        let mut missing = SlotSet::all();
+    /// Asks each master about its slots until all have been answered for, following those that
+    /// change hands meanwhile. `accept` picks the answers that count.
+    async fn ask_all<T>(
+        &self,
+        request: impl Fn(SlotSet, u32) -> Request,
+        accept: impl Fn(Response) -> Option<T>,
+    ) -> Option<Vec<T>> {
+        let deadline = Instant::now() + self.config.patience;
+        let (mut missing, mut answers) = (SlotSet::all(), Vec::new());
         loop {
             let map = self.directory.map();
             let share = |master| {
@@ -204,21 +219,43 @@ impl Cluster {
                 .alive()
                 .map(|member| (member.id, share(member.id)))
                 .filter(|(_, slots)| !slots.is_empty());
-            let calls = shares.map(async |(master, slots)| {
-                let request =
-                    |patience_ms| Request::Flush { id, slots: slots.clone(), when, patience_ms };
-                let reply = self.forward(&map, master, deadline, Bytes::new(), request).await;
-                matches!(reply, Ok((Response::Done, _))).then_some(slots)
+            let (map, request, accept) = (&map, &request, &accept);
+            let calls = shares.map(|(master, slots)| async move {
+                let request = |patience_ms| request(slots.clone(), patience_ms);
+                let (response, _) =
+                    self.forward(map, master, deadline, Bytes::new(), request).await.ok()?;
+                Some((accept(response)?, slots))
             });
-            let done: Vec<_> = join_all(calls).await.into_iter().flatten().collect();
-            let is_done = |slot: &Slot| done.iter().any(|slots| slots.contains(*slot));
-            missing = missing.iter().filter(|slot| !is_done(slot)).collect();
-            if missing.is_empty() {
-                return Ok(());
+            for (answer, slots) in join_all(calls).await.into_iter().flatten() {
+                missing = missing.iter().filter(|&slot| !slots.contains(slot)).collect();
+                answers.push(answer);
             }
-            if !self.pause(&map, deadline).await {
-                return Err(Failure::OutcomeUnknown);
+            if missing.is_empty() {
+                return Some(answers);
+            }
+            if !self.pause(map, deadline).await {
+                return None;
             }
         }
+    }
+
+    /// Flushes every slot, each once, and says whether there was anything to flush.
+    pub async fn flush(&self, when: Expiry, prefix: Option<Vec<u8>>) -> Result<bool, Failure> {
+        let flush = Flush { id: self.random.lock().u64(..), when, prefix };
+        let request =
+            |slots, patience_ms| Request::Flush { flush: flush.clone(), slots, patience_ms };
+        let accept =
+            |response| if let Response::Flushed { found } = response { Some(found) } else { None };
+        Ok(self.ask_all(request, accept).await.ok_or(Failure::OutcomeUnknown)?.contains(&true))
+    }
+
+    pub async fn walk(&self, query: Query) -> Result<Page, Failure> {
+        let masters = self.directory.map().alive().count().max(1) as u32;
+        let shared = query.subject == Subject::Keys;
+        let query =
+            Query { count: query.count.div_ceil(if shared { masters } else { 1 }), ..query };
+        let request = |slots, patience_ms| Request::Walk { query, slots, patience_ms };
+        let accept = |response| if let Response::Page(page) = response { Some(page) } else { None };
+        self.ask_all(request, accept).await.map(Page::join).ok_or(Failure::NoMaster)
     }
 }

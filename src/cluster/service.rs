@@ -51,8 +51,11 @@ async fn handle(cluster: Arc<Cluster>, to: MasterId, request: Request, payload: 
                 .await;
         }
         Request::Forward { .. } => Response::Refused("a command is malformed".into()),
-        Request::Flush { id, slots, when, patience_ms } => {
-            here.flush(&cluster.directory.map(), id, &slots, when, deadline(patience_ms)).await
+        Request::Flush { flush, slots, patience_ms } => {
+            here.flush(&cluster.directory.map(), &flush, &slots, deadline(patience_ms)).await
+        }
+        Request::Walk { query, slots, patience_ms } => {
+            here.walk(&cluster.directory.map(), query, slots, deadline(patience_ms)).await
         }
     };
     (response, Bytes::new())

@@ -5,9 +5,14 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::settings::Settings;
-use super::text::read_text;
+use super::text::{read_text, unknown_setting};
 
-const KEYS: [&str; 8] = [
+const KEYS: [&str; 13] = [
+    "max_list_size",
+    "max_set_size",
+    "max_map_size",
+    "max_btree_size",
+    "max_element_bytes",
     "config_file",
     "use_persistence",
     "data_path",
@@ -18,13 +23,8 @@ const KEYS: [&str; 8] = [
     "instant_restart",
 ];
 
-/// Keys that tune ARCUS's own internals, or collections.
-const IGNORED: [&str; 16] = [
-    "max_list_size",
-    "max_set_size",
-    "max_map_size",
-    "max_btree_size",
-    "max_element_bytes",
+/// Keys that tune ARCUS's own internals.
+const IGNORED: [&str; 11] = [
     "scrub_count",
     "use_cas",
     "verbose",
@@ -83,14 +83,17 @@ fn apply(parsed: &mut (Settings, Vec<String>), pair: &str, may_include: bool) ->
         "logs_path" => settings.logs_path = Some(value.into()),
         "chkpt_interval_pct_snapshot" => settings.chkpt_interval_pct_snapshot = number()?,
         "chkpt_interval_min_logsize" => settings.chkpt_interval_min_logsize = number()?,
-        _ if IGNORED.contains(&&*key) => parsed.1.push(key),
-        _ => {
-            let nearest = KEYS
-                .iter()
-                .chain(&IGNORED)
-                .min_by_key(|known| strsim::damerau_levenshtein(&key, known));
-            bail!("unknown setting `{key}`; the nearest is `{}`", nearest.expect("there are keys"));
+        "max_list_size" => settings.max_list_size = number()?,
+        "max_set_size" => settings.max_set_size = number()?,
+        "max_map_size" => settings.max_map_size = number()?,
+        "max_btree_size" => settings.max_btree_size = number()?,
+        "max_element_bytes" => {
+            settings.max_element_bytes = Some(
+                value.parse().map_err(|error| anyhow::anyhow!("{key} is `{value}`; {error}"))?,
+            )
         }
+        _ if IGNORED.contains(&&*key) => parsed.1.push(key),
+        _ => bail!(unknown_setting(&key, KEYS.into_iter().chain(IGNORED))),
     }
     Ok(())
 }

@@ -1,6 +1,7 @@
 //! One validated configuration, made from flags, variables and a file.
 
 mod engine;
+mod peers;
 mod settings;
 mod size;
 mod text;
@@ -15,7 +16,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 
-pub use settings::{Durability, Settings, WhenFull};
+pub use settings::{Dialect, Durability, Protocols, Settings, WhenFull};
 pub use size::{ByteSize, Megabytes, show_size};
 
 use crate::sys::process::cores;
@@ -27,8 +28,16 @@ pub const KEY_FILE: &str = "node-key.pem";
 #[derive(Clone, Debug)]
 pub struct Config {
     pub listen: Vec<SocketAddr>,
+    /// With its permissions. Clients then have no TCP port.
+    pub unix_socket: Option<(PathBuf, u32)>,
+    pub backlog: u32,
+    pub dialect: Dialect,
+    pub protocols: Protocols,
+    pub idle_timeout: Option<Duration>,
+    pub dumping_enabled: bool,
+    pub daemon: bool,
+    pub user: Option<String>,
     pub threads: usize,
-    pub conn_limit: usize,
     pub memory: usize,
     pub segment_len: usize,
     pub max_value_len: usize,
@@ -57,6 +66,49 @@ pub struct Tunables {
     pub async_logging: AtomicBool,
     pub pct_snapshot: AtomicU32,
     pub min_logsize_mb: AtomicU32,
+    pub conn_limit: AtomicU32,
+    /// For lists, sets, maps and b+trees.
+    pub max_elements: [AtomicU32; 4],
+    pub max_element_bytes: AtomicU32,
+    pub max_stats_prefixes: AtomicU32,
+    /// ARCUS's, which is only shown.
+    pub scrub_count: AtomicU32,
+}
+
+impl Tunables {
+    pub const CONNECTIONS: RangeInclusive<u32> = 1..=1 << 24;
+    pub const ELEMENTS: RangeInclusive<u32> = 10_000..=1_000_000;
+    pub const ELEMENT_BYTES: RangeInclusive<u32> = 1 << 10..=32 << 10;
+
+    pub fn new(settings: &Settings) -> Result<Self> {
+        let elements = |name, given: Option<u32>| {
+            within(name, given.unwrap_or(50_000), Self::ELEMENTS).map(AtomicU32::new)
+        };
+        let element_bytes = settings
+            .max_element_bytes
+            .map_or(16 << 10, |size| size.0.try_into().unwrap_or(u32::MAX));
+        Ok(Self {
+            async_logging: (settings.durability == Some(Durability::Async)).into(),
+            pct_snapshot: settings.chkpt_interval_pct_snapshot.unwrap_or(100).into(),
+            min_logsize_mb: settings.chkpt_interval_min_logsize.unwrap_or(256).into(),
+            conn_limit: within(
+                "conn_limit (-c)",
+                settings.conn_limit.unwrap_or(1024),
+                Self::CONNECTIONS,
+            )?
+            .into(),
+            max_elements: [
+                elements("max_list_size", settings.max_list_size)?,
+                elements("max_set_size", settings.max_set_size)?,
+                elements("max_map_size", settings.max_map_size)?,
+                elements("max_btree_size", settings.max_btree_size)?,
+            ],
+            max_element_bytes: within("max_element_bytes", element_bytes, Self::ELEMENT_BYTES)?
+                .into(),
+            max_stats_prefixes: 50.into(),
+            scrub_count: 96.into(),
+        })
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -95,6 +147,12 @@ fn millis_within(name: &str, millis: u64, least: u64) -> Result<Duration> {
     within(name, millis, least..=3_600_000).map(Duration::from_millis)
 }
 
+/// The memory that a log of such segments may have. A digest lists them all, and must leave room
+/// for an item behind it.
+pub fn memory_range(segment_len: usize) -> RangeInclusive<usize> {
+    (8 * segment_len).max(4 << 20)..=segment_len * (segment_len / 512)
+}
+
 /// Resolves `host` or `host:port`.
 pub fn resolve(host: &str, port: u16) -> Result<SocketAddr> {
     let found =
@@ -106,12 +164,20 @@ pub fn resolve(host: &str, port: u16) -> Result<SocketAddr> {
 
 impl Config {
     pub fn new(settings: &Settings) -> Result<Self> {
-        let port = within("port (-p)", settings.port.unwrap_or(11211), 1..=u16::MAX)?;
-        let hosts = settings.listen.as_deref().unwrap_or("127.0.0.1").split(',');
-        let listen: Vec<_> = hosts
-            .map(|host| resolve(host.trim(), port))
-            .collect::<Result<_>>()
-            .context("listen (-l)")?;
+        // memcached's users write -p 0 beside a Unix socket.
+        let least_port = u16::from(settings.unix_socket.is_none());
+        let port = within("port (-p)", settings.port.unwrap_or(11211), least_port..=u16::MAX)?;
+        let hosts = settings.listen.as_ref().map_or("127.0.0.1".into(), |hosts| hosts.join(","));
+        let mut listen = Vec::new();
+        for host in hosts.split(',') {
+            let address = resolve(host.trim(), port).context("listen (-l)")?;
+            listen.extend(Some(address).filter(|address| !listen.contains(address)));
+        }
+        let mask = settings.unix_mask.as_deref().unwrap_or("700");
+        let mask =
+            u32::from_str_radix(mask, 8).ok().filter(|&mode| mode <= 0o777).with_context(|| {
+                format!("unix_mask (-a) is `{mask}`; expected permissions in octal, such as 770")
+            })?;
 
         let segment_len = size_within(
             "segment_size",
@@ -124,8 +190,7 @@ impl Config {
             show_size(segment_len)
         );
         let memory = settings.memory_limit.map_or(1 << 30, |size| size.0);
-        // A digest lists every segment, and must leave room for an item behind it.
-        let memory_range = (8 * segment_len).max(4 << 20)..=segment_len * (segment_len / 512);
+        let memory_range = memory_range(segment_len);
         let largest_value = segment_len / 4 * 3;
         let max_value_len =
             settings.max_item_size.map_or(largest_value.min(1 << 20), |size| size.0);
@@ -141,19 +206,24 @@ impl Config {
             "durability is `off`, but a cluster always replicates; expected `sync` or `async`"
         );
         let data_path = settings.data_path.clone().unwrap_or_else(|| data_dir.clone());
-        let tunables = Arc::new(Tunables {
-            async_logging: (durability == Durability::Async).into(),
-            pct_snapshot: settings.chkpt_interval_pct_snapshot.unwrap_or(100).into(),
-            min_logsize_mb: settings.chkpt_interval_min_logsize.unwrap_or(256).into(),
-        });
         Ok(Self {
             listen,
             threads: within("threads (-t)", settings.threads.unwrap_or_else(cores), 1..=1024)?,
-            conn_limit: within(
-                "conn_limit (-c)",
-                settings.conn_limit.unwrap_or(1024),
-                1..=1 << 24,
+            unix_socket: settings.unix_socket.clone().map(|path| (path, mask)),
+            backlog: within(
+                "listen_backlog (-b)",
+                settings.listen_backlog.unwrap_or(1024),
+                1..=1 << 30,
             )?,
+            dialect: settings.dialect.unwrap_or(Dialect::Memcached),
+            protocols: settings.protocol.unwrap_or(Protocols::Auto),
+            idle_timeout: settings
+                .idle_timeout
+                .filter(|&seconds| seconds > 0)
+                .map(Duration::from_secs),
+            dumping_enabled: settings.disable_dumping != Some(true),
+            daemon: settings.daemon,
+            user: settings.user.clone(),
             memory: size_within("memory_limit (-m)", memory, memory_range)?,
             segment_len,
             max_value_len: size_within(
@@ -172,7 +242,7 @@ impl Config {
             data_path,
             instant_restart: settings.instant_restart != Some(false),
             salvage: settings.salvage,
-            tunables,
+            tunables: Arc::new(Tunables::new(settings)?),
             syslog: settings.syslog.clone(),
             ignored: settings.ignored.clone(),
             pidfile: settings.pidfile.clone(),

@@ -6,11 +6,11 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use clap::builder::BoolishValueParser;
 use clap::{ArgAction, Args, ValueEnum};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
-use super::engine;
+use super::peers::PeerFlags;
 use super::size::{ByteSize, Megabytes};
-use super::text::read_text;
+use super::text::{read_text, unknown_setting};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -44,6 +44,33 @@ pub enum WhenFull {
     Spill,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Dialect {
+    Memcached,
+    Arcus,
+}
+
+impl Dialect {
+    /// The release whose behaviour is followed. Clients pick features by it.
+    pub fn version(self) -> &'static str {
+        match self {
+            Self::Memcached => "1.6.45",
+            Self::Arcus => "1.15.0",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Protocols {
+    Auto,
+    Ascii,
+    Binary,
+}
+
+pub(super) const SYSLOG: &str = "/dev/log";
+const CLIENTS: &str = "Clients";
 const DISK: &str = "Command log and snapshots";
 const CLUSTER: &str = "In a cluster";
 
@@ -59,9 +86,10 @@ pub struct Settings {
     #[arg(short, long, env = "RAMLOG_PORT")]
     pub port: Option<u16>,
 
-    /// Addresses for clients, separated by commas [default: 127.0.0.1]
+    /// Addresses for clients, repeated or separated by commas [default: 127.0.0.1]
     #[arg(short, long, env = "RAMLOG_LISTEN", value_name = "ADDR")]
-    pub listen: Option<String>,
+    #[serde(default, deserialize_with = "one_or_many")]
+    pub listen: Option<Vec<String>>,
 
     /// Memory for the log, the index and the cleaner together [default: 1024]
     #[arg(short, long, env = "RAMLOG_MEMORY_LIMIT", value_name = "MB")]
@@ -90,7 +118,7 @@ pub struct Settings {
 
     /// Most client connections at one time [default: 1024]
     #[arg(short, long, env = "RAMLOG_CONN_LIMIT", value_name = "N")]
-    pub conn_limit: Option<usize>,
+    pub conn_limit: Option<u32>,
 
     /// Largest value [default: 1m]
     #[arg(short = 'I', long, env = "RAMLOG_MAX_ITEM_SIZE", value_name = "SIZE")]
@@ -125,6 +153,63 @@ pub struct Settings {
     #[arg(long, env = "RAMLOG_SEGMENT_SIZE", value_name = "SIZE")]
     pub segment_size: Option<ByteSize>,
 
+    /// Run in the background, and log to syslog; returns once the node listens
+    #[arg(short, long)]
+    #[serde(skip)]
+    pub daemon: bool,
+
+    /// When started as root, run as this user
+    #[arg(short, long, env = "RAMLOG_USER", value_name = "NAME")]
+    pub user: Option<String>,
+
+    /// Who wins where memcached and ARCUS disagree [default: memcached; arcus with -E or -e]
+    #[arg(long, env = "RAMLOG_DIALECT", help_heading = CLIENTS)]
+    pub dialect: Option<Dialect>,
+
+    /// Unix socket for clients, in place of TCP
+    #[arg(short = 's', long, env = "RAMLOG_UNIX_SOCKET", value_name = "FILE", help_heading = CLIENTS)]
+    pub unix_socket: Option<PathBuf>,
+
+    /// Permissions of the Unix socket, in octal [default: 700]
+    #[arg(short = 'a', long, env = "RAMLOG_UNIX_MASK", value_name = "MODE", help_heading = CLIENTS)]
+    pub unix_mask: Option<String>,
+
+    /// The protocols that clients may speak [default: auto]
+    #[arg(short = 'B', long, env = "RAMLOG_PROTOCOL", value_name = "NAME", help_heading = CLIENTS)]
+    pub protocol: Option<Protocols>,
+
+    /// Connections that may wait to be accepted [default: 1024]
+    #[arg(short = 'b', long, env = "RAMLOG_LISTEN_BACKLOG", value_name = "N", help_heading = CLIENTS)]
+    pub listen_backlog: Option<u32>,
+
+    /// Close a connection that has been silent this long; 0 for never [default: 0]
+    #[arg(long, env = "RAMLOG_IDLE_TIMEOUT", value_name = "SECONDS", help_heading = CLIENTS)]
+    pub idle_timeout: Option<u64>,
+
+    /// Refuse the commands that list keys; also a bare -X
+    #[arg(long, env = "RAMLOG_DISABLE_DUMPING", value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", value_parser = BoolishValueParser::new(), help_heading = CLIENTS)]
+    pub disable_dumping: Option<bool>,
+
+    /// Most elements in a list, from 10000 to 1000000 [default: 50000]
+    #[arg(long, env = "RAMLOG_MAX_LIST_SIZE", value_name = "N", help_heading = CLIENTS)]
+    pub max_list_size: Option<u32>,
+
+    /// The same for a set
+    #[arg(long, env = "RAMLOG_MAX_SET_SIZE", value_name = "N", help_heading = CLIENTS)]
+    pub max_set_size: Option<u32>,
+
+    /// The same for a map
+    #[arg(long, env = "RAMLOG_MAX_MAP_SIZE", value_name = "N", help_heading = CLIENTS)]
+    pub max_map_size: Option<u32>,
+
+    /// The same for a b+tree
+    #[arg(long, env = "RAMLOG_MAX_BTREE_SIZE", value_name = "N", help_heading = CLIENTS)]
+    pub max_btree_size: Option<u32>,
+
+    /// Largest element with its line end, from 1k to 32k [default: 16k]
+    #[arg(long, env = "RAMLOG_MAX_ELEMENT_BYTES", value_name = "SIZE", help_heading = CLIENTS)]
+    pub max_element_bytes: Option<ByteSize>,
+
     /// Directory for snapshots [default: the data directory]
     #[arg(long, env = "RAMLOG_DATA_PATH", value_name = "DIR", help_heading = DISK)]
     pub data_path: Option<PathBuf>,
@@ -158,22 +243,11 @@ pub struct Settings {
     #[serde(skip)]
     pub salvage: bool,
 
-    /// ARCUS engine settings: 'key=value;…' or config_file=FILE
-    #[arg(short = 'e', long, value_name = "SETTINGS", help_heading = DISK)]
+    #[command(flatten)]
     #[serde(skip)]
-    pub engine_config: Option<String>,
+    pub peer: PeerFlags,
 
-    /// ARCUS's engine library; ignored
-    #[arg(short = 'E', hide = true)]
-    #[serde(skip)]
-    pub engine: Option<String>,
-
-    /// ARCUS extension; syslog_logger.so sends the log to syslog
-    #[arg(short = 'X', long, value_name = "NAME")]
-    #[serde(skip)]
-    pub extension: Vec<String>,
-
-    /// Send the log to this syslog socket [default with -X syslog_logger.so: /dev/log]
+    /// Send the log to this syslog socket [default with -d or -X syslog_logger.so: /dev/log]
     #[arg(long, env = "RAMLOG_SYSLOG", value_name = "SOCKET")]
     pub syslog: Option<PathBuf>,
 
@@ -231,6 +305,15 @@ pub struct Settings {
     pub key_file: Option<PathBuf>,
 }
 
+fn one_or_many<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<Vec<String>>, D::Error> {
+    match toml::Value::deserialize(deserializer)? {
+        toml::Value::String(one) => Ok(Some(vec![one])),
+        many => many.try_into().map_err(serde::de::Error::custom),
+    }
+}
+
 fn is_zero(count: &u8) -> bool {
     *count == 0
 }
@@ -250,12 +333,22 @@ impl Settings {
             ca_file,
             cert_file,
             key_file,
+            unix_socket,
             ..
         } = &mut settings;
-        for path in
-            [data_path, logs_path, data_dir, pidfile, metadata_file, ca_file, cert_file, key_file]
-                .into_iter()
-                .flatten()
+        for path in [
+            data_path,
+            logs_path,
+            data_dir,
+            pidfile,
+            metadata_file,
+            ca_file,
+            cert_file,
+            key_file,
+            unix_socket,
+        ]
+        .into_iter()
+        .flatten()
         {
             *path = dir.join(&path);
         }
@@ -272,24 +365,22 @@ impl Settings {
         Ok(table.try_into()?)
     }
 
-    /// These settings over those of `-e` and of the file that they name, if any.
-    pub fn with_file(mut self) -> Result<Self> {
-        for name in &self.extension {
-            ensure!(
-                name.contains("syslog_logger"),
-                "-X {name}: the only extension that there is is syslog_logger.so"
-            );
-            self.syslog.get_or_insert_with(|| "/dev/log".into());
-        }
-        let (engine, mut ignored) =
-            self.engine_config.as_deref().map(engine::parse).transpose()?.unwrap_or_default();
-        ignored.extend(self.engine.iter().map(|name| format!("-E {name}")));
-        let (file, salvage) = (self.config.as_deref().map(Self::read).transpose()?, self.salvage);
-        let given = self.over(engine)?.with_one_durability()?;
+    /// These settings over those that the peers' flags stand for, and those of the file, if any.
+    pub fn with_file(self) -> Result<Self> {
+        let (implied, ignored) = self.peer.translate()?;
+        let file = self.config.as_deref().map(Self::read).transpose()?.unwrap_or_default();
+        let defaults = Self {
+            dialect: self.peer.is_arcus().then_some(Dialect::Arcus),
+            syslog: self.daemon.then(|| SYSLOG.into()),
+            ..Self::default()
+        };
+        let (salvage, daemon) = (self.salvage, self.daemon);
+        let given = self.over(implied)?.with_one_durability()?;
         Ok(Self {
             ignored,
             salvage,
-            ..given.over(file.unwrap_or_default().with_one_durability()?)?
+            daemon,
+            ..given.over(file.with_one_durability()?)?.over(defaults)?
         })
     }
 
@@ -324,7 +415,5 @@ fn shorten_key_list(error: &toml::de::Error) -> String {
     let Some(unknown) = names.next().filter(|_| message.starts_with("unknown field")) else {
         return text;
     };
-    let nearest =
-        names.min_by_key(|name| strsim::damerau_levenshtein(unknown, name)).unwrap_or_default();
-    text.replace(message, &format!("unknown setting `{unknown}`; the nearest is `{nearest}`"))
+    text.replace(message, &unknown_setting(unknown, names))
 }

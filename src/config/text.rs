@@ -1,4 +1,4 @@
-//! Reads a file that a person has saved, in whichever encoding its first bytes announce.
+//! Text as people write it: files in whichever encoding their first bytes announce, and misspelt keys.
 
 use std::path::Path;
 
@@ -9,6 +9,11 @@ pub fn read_text(path: &Path) -> Result<String> {
     decode(&bytes).with_context(|| {
         format!("{} is neither UTF-8 nor UTF-16; save it as UTF-8", path.display())
     })
+}
+
+pub fn unknown_setting<'a>(unknown: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    let nearest = known.into_iter().min_by_key(|name| strsim::damerau_levenshtein(unknown, name));
+    format!("unknown setting `{unknown}`; the nearest is `{}`", nearest.unwrap_or_default())
 }
 
 fn decode(bytes: &[u8]) -> Option<String> {

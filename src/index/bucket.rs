@@ -9,8 +9,10 @@ use crate::log::{Address, Arena};
 pub const BUCKET_LEN: usize = 64;
 pub const CELLS: usize = 7;
 
-/// From the top: 20 bits of tag, 3 unused, 1 that marks the word as used, 40 of address.
-const USED: u64 = 1 << Address::BITS;
+/// From the top: 20 bits of tag, 1 that marks the word as used, 2 unused, 1 that says that a client
+/// has read the item, 40 of address.
+const USED: u64 = 1 << 43;
+pub const FETCHED: u64 = 1 << Address::BITS;
 const TAG_SHIFT: u32 = 44;
 
 /// The bits above the address that a reference to a key with this hash has.
@@ -21,7 +23,7 @@ pub fn tag(hash: KeyHash) -> u64 {
 
 #[inline]
 pub fn address(word: u64) -> Address {
-    Address(word & (USED - 1))
+    Address(word & ((1 << Address::BITS) - 1))
 }
 
 #[derive(Clone, Copy)]

@@ -5,6 +5,8 @@ use std::ops::Range;
 use rkyv::{Archive, Deserialize, Serialize};
 use xxhash_rust::xxh3;
 
+use crate::log::{ElementKey, Kind};
+
 pub const SLOTS: usize = 4096;
 
 /// The unit in which keys are given to masters and flushed.
@@ -31,6 +33,11 @@ impl KeyHash {
     pub fn slot(self) -> Slot {
         Slot((self.0 >> 52) as u16)
     }
+
+    /// Where the key comes in a walk. Every bucket is one stretch of places, at any table size.
+    pub fn place(self) -> u64 {
+        (self.0 as u32).reverse_bits().into()
+    }
 }
 
 /// Chosen at random for each data set, so that clients cannot aim collisions.
@@ -43,9 +50,15 @@ impl Seed {
         KeyHash(xxh3::xxh3_64_with_seed(key, self.0))
     }
 
-    /// Wide enough to stand for the key itself.
-    pub fn fingerprint(self, key: &[u8]) -> [u64; 2] {
-        let wide = xxh3::xxh3_128_with_seed(key, self.0);
+    /// The hash of the client's key that an entry belongs to.
+    #[inline]
+    pub fn hash_of(self, kind: Kind, key: &[u8]) -> KeyHash {
+        if kind.is_of_element() { KeyHash(ElementKey::decode(key).hash) } else { self.hash(key) }
+    }
+
+    /// Wide enough to stand for an entry's key itself.
+    pub fn fingerprint(self, kind: Kind, key: &[u8]) -> [u64; 2] {
+        let wide = xxh3::xxh3_128_with_seed(key, self.0 ^ u64::from(kind.is_of_element()));
         [wide as u64, (wide >> 64) as u64]
     }
 }

@@ -59,7 +59,7 @@ impl Index {
         let index = Self {
             seed,
             stripes: Box::new(std::array::from_fn(|_| Stripe::default())),
-            directory: (0..pool.geometry.seglets).map(|_| AtomicU32::new(0)).collect(),
+            directory: (0..pool.arena.seglets()).map(|_| AtomicU32::new(0)).collect(),
             buckets: AtomicUsize::new(STRIPES),
             directory_len: Mutex::new(0),
             spare: Mutex::new(Vec::new()),
@@ -100,7 +100,7 @@ impl Index {
 
     #[inline]
     pub fn bytes(&self) -> usize {
-        self.seglets.load(Relaxed) * self.pool.geometry.seglet_len
+        self.seglets.load(Relaxed) * self.pool.arena.seglet_len()
     }
 
     #[inline]
@@ -153,14 +153,14 @@ impl Index {
         hash: KeyHash,
         _pinned: &Guard,
         mut check: impl FnMut(Address) -> Option<T>,
-    ) -> Option<T> {
+    ) -> Option<(Cell<'_>, T)> {
         let moves = &self.stripe(hash.0).moves;
         loop {
             let before = moves.load(Acquire);
-            if let Some((_, found)) =
+            if let Some((cell, found)) =
                 self.bucket(self.home(hash)).find(bucket::tag(hash), &mut check)
             {
-                return Some(found);
+                return Some((Cell(cell), found));
             }
             if moves.load(Acquire) == before {
                 return None;
@@ -224,9 +224,24 @@ pub struct Locked<'a> {
     _guard: MutexGuard<'a, ()>,
 }
 
-/// The place of one reference. Good only while its lock is held.
+/// The place of one reference. Without its lock, the reference may leave it at any time.
 #[derive(Clone, Copy)]
 pub struct Cell<'a>(&'a AtomicU64);
+
+impl Cell<'_> {
+    pub fn was_fetched(self) -> bool {
+        self.0.load(Relaxed) & bucket::FETCHED != 0
+    }
+
+    /// Notes that a client has read the entry at `at`, unless the cell has changed since.
+    #[inline]
+    pub fn note_fetched(self, at: Address) {
+        let word = self.0.load(Relaxed);
+        if word & bucket::FETCHED == 0 && word != 0 && bucket::address(word) == at {
+            let _ = self.0.compare_exchange(word, word | bucket::FETCHED, Release, Relaxed);
+        }
+    }
+}
 
 impl<'a> Locked<'a> {
     #[inline(always)]
@@ -255,6 +270,12 @@ impl<'a> Locked<'a> {
             self.index.len.fetch_add(1, Relaxed);
         }
         cell.0.store(bucket::tag(self.hash) | at.0, Release);
+    }
+
+    /// Points at another copy of the same item, and keeps what is known of its use.
+    #[inline]
+    pub fn relocate(&self, cell: Cell<'a>, at: Address) {
+        cell.0.store(cell.0.load(Relaxed) >> Address::BITS << Address::BITS | at.0, Release);
     }
 
     /// Removes the key, by an entry that ends at `position`.

@@ -25,7 +25,7 @@ impl Index {
 
     /// Whether `shrink` could give memory back.
     pub fn is_sparse(&self) -> bool {
-        let fewer = self.buckets().saturating_sub(self.pool.geometry.seglet_len / BUCKET_LEN);
+        let fewer = self.buckets().saturating_sub(self.pool.arena.seglet_len() / BUCKET_LEN);
         fewer >= STRIPES && 2 * self.expected_len() < MIN_LOAD * fewer
     }
 
@@ -56,7 +56,7 @@ impl Index {
         let merged = (0..1 << 14)
             .take_while(|_| self.is_sparse() && self.merge(&mut moving).is_ok())
             .count();
-        let needed = (self.buckets() * BUCKET_LEN).div_ceil(self.pool.geometry.seglet_len);
+        let needed = (self.buckets() * BUCKET_LEN).div_ceil(self.pool.arena.seglet_len());
         if needed < *directory_len {
             wait_for_readers();
             let unused = &self.directory[needed..*directory_len];
@@ -70,7 +70,7 @@ impl Index {
 
     /// Extends the directory to hold `buckets` buckets.
     pub(super) fn cover(&self, directory_len: &mut usize, buckets: usize) -> Result<(), Busy> {
-        while *directory_len * self.pool.geometry.seglet_len < buckets * BUCKET_LEN {
+        while *directory_len * self.pool.arena.seglet_len() < buckets * BUCKET_LEN {
             self.directory[*directory_len].store(self.take_seglet()?.0, Relaxed);
             *directory_len += 1;
         }

@@ -17,10 +17,11 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::time::Duration;
 
-use memmap2::{Advice, MmapOptions, MmapRaw};
+use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
 
 use super::entry::{FIXED_LEN, MAX_HEADER_LEN};
 use super::{Address, Header, LogPosition, SegmentId};
+use crate::sys::process::page_len;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Seglet(pub u32);
@@ -58,6 +59,22 @@ impl Arena {
     #[inline]
     pub fn seglet_len(&self) -> usize {
         1 << self.seglet_bits
+    }
+
+    pub fn seglets(&self) -> usize {
+        self.seglets.len()
+    }
+
+    /// Gives the pages of a free seglet back to the system.
+    pub(super) fn discard(&self, seglet: Seglet) {
+        let start = self.address(seglet, 0).0 as usize;
+        // A page may be larger than a seglet, and then holds others.
+        if self.seglet_len().is_multiple_of(page_len()) {
+            // SAFETY: whole pages of a seglet that is in the pool, where nobody can reach it.
+            let _ = unsafe {
+                self.map.unchecked_advise_range(UncheckedAdvice::DontNeed, start, self.seglet_len())
+            };
+        }
     }
 
     #[inline]
@@ -196,6 +213,15 @@ impl Arena {
     pub fn header_if_key(&self, at: Address, key: &[u8], scratch: &mut Vec<u8>) -> Option<Header> {
         let header = self.header(at, scratch);
         (self.view(at, header.key_range(), scratch) == key).then_some(header)
+    }
+}
+
+/// Gives what the allocator holds unused back to the system.
+pub fn trim_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes the allocator's own locks, and touches only free memory.
+    unsafe {
+        nix::libc::malloc_trim(0);
     }
 }
 

@@ -2,20 +2,22 @@
 
 use std::ops::Range;
 
+use rkyv::{Archive, Deserialize, Serialize};
+
 use super::{SegmentId, Version};
 
 /// Checksum, lengths, version, kind and option bits.
 pub const FIXED_LEN: usize = 16;
 /// The fixed part and every optional field.
-pub const MAX_HEADER_LEN: usize = FIXED_LEN + 16;
-pub const MAX_KEY_LEN: usize = 255;
+pub const MAX_HEADER_LEN: usize = FIXED_LEN + 18;
+pub const MAX_KEY_LEN: usize = u16::MAX as usize;
 const MAX_BODY_LEN: usize = (1 << 23) - 1;
 
 const CHAINED: u32 = 1 << 8;
 const HAS_FLAGS: u8 = 1 << 4;
 const HAS_EXPIRY: u8 = 1 << 5;
 const HAS_TOKEN: u8 = 1 << 6;
-/// Kept for a later extension of the header.
+/// The high byte of the key's length follows, and the marks.
 const EXTENDED: u8 = 1 << 7;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,6 +31,83 @@ pub enum Kind {
     Mark = 5,
     Index = 6,
     Seal = 7,
+    /// One element of a collection. Its key is an [`ElementKey`].
+    Element = 8,
+    ElementTombstone = 9,
+}
+
+impl Kind {
+    /// Whether it counts as live for as long as an index points at it.
+    #[inline]
+    pub fn is_object(self) -> bool {
+        matches!(self, Self::Item | Self::Element)
+    }
+
+    #[inline]
+    pub fn is_tombstone(self) -> bool {
+        matches!(self, Self::Tombstone | Self::ElementTombstone)
+    }
+
+    #[inline]
+    pub fn is_of_element(self) -> bool {
+        matches!(self, Self::Element | Self::ElementTombstone)
+    }
+
+    /// Whether it belongs to a key, and so to a slot.
+    #[inline]
+    pub fn is_keyed(self) -> bool {
+        self.is_object() || self.is_tombstone()
+    }
+}
+
+/// What an item may be besides a value.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct Marks(u8);
+
+impl Marks {
+    pub const NONE: Self = Self(0);
+    /// It stands for a collection: its value holds the attributes, and its token names the elements.
+    pub const COLLECTION: Self = Self(1);
+    pub const STALE: Self = Self(1 << 1);
+    /// A client has won the right to refresh it.
+    pub const CLAIMED: Self = Self(1 << 2);
+    /// Its key was given in base64, and is shown so.
+    pub const BINARY_KEY: Self = Self(1 << 3);
+
+    #[inline]
+    pub fn has(self, mark: Self) -> bool {
+        self.0 & mark.0 != 0
+    }
+
+    pub fn with(self, mark: Self, on: bool) -> Self {
+        Self(if on { self.0 | mark.0 } else { self.0 & !mark.0 })
+    }
+}
+
+/// The key of an element. It stands for its collection's key, which may be long, by that key's hash.
+#[derive(Clone, Copy)]
+pub struct ElementKey<'a> {
+    pub hash: u64,
+    /// The token of the collection's item: another each time that the key becomes a new collection.
+    pub incarnation: u64,
+    /// Orders the element within its collection.
+    pub name: &'a [u8],
+}
+
+impl<'a> ElementKey<'a> {
+    pub const NAME_START: usize = 16;
+
+    #[inline]
+    pub fn decode(key: &'a [u8]) -> Self {
+        let word = |at: usize| u64::from_le_bytes(key[at..at + 8].try_into().expect("eight bytes"));
+        Self { hash: word(0), incarnation: word(8), name: &key[Self::NAME_START..] }
+    }
+
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        out.extend_from_slice(&self.hash.to_le_bytes());
+        out.extend_from_slice(&self.incarnation.to_le_bytes());
+        out.extend_from_slice(self.name);
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,6 +116,7 @@ pub struct Header {
     pub version: Version,
     /// The next entry belongs to the same command: a crash keeps both or neither.
     pub chained: bool,
+    pub marks: Marks,
     pub flags: u32,
     /// The second at which the item dies; 0 for never.
     pub expires: u32,
@@ -58,7 +138,7 @@ impl Header {
     pub fn parse(bytes: &[u8]) -> Option<Self> {
         let fixed: &[u8; FIXED_LEN] = bytes.first_chunk()?;
         let (lengths, bits) = (read_u32(fixed, 4), fixed[8]);
-        let kind = match bits & (0xf | EXTENDED) {
+        let kind = match bits & 0xf {
             1 => Kind::Item,
             2 => Kind::Tombstone,
             3 => Kind::Digest,
@@ -66,18 +146,22 @@ impl Header {
             5 => Kind::Mark,
             6 => Kind::Index,
             7 => Kind::Seal,
+            8 => Kind::Element,
+            9 => Kind::ElementTombstone,
             _ => return None,
         };
         let mut rest = &bytes[FIXED_LEN..];
+        let [key_len_high, marks] = optional(&mut rest, bits & EXTENDED != 0)?;
         let flags = u32::from_le_bytes(optional(&mut rest, bits & HAS_FLAGS != 0)?);
         let expires = u32::from_le_bytes(optional(&mut rest, bits & HAS_EXPIRY != 0)?);
         let token = u64::from_le_bytes(optional(&mut rest, bits & HAS_TOKEN != 0)?);
         let options_len = (bytes.len() - rest.len() - FIXED_LEN) as u32;
-        let key_len = lengths & 0xff;
+        let key_len = u32::from(key_len_high) << 8 | lengths & 0xff;
         Some(Self {
             kind,
             version: Version(u64::from_le_bytes(*fixed.last_chunk()?) >> 8),
             chained: lengths & CHAINED != 0,
+            marks: Marks(marks),
             flags,
             expires,
             token,
@@ -95,8 +179,19 @@ impl Header {
     }
 
     #[inline]
+    pub fn is_collection(&self) -> bool {
+        self.marks.has(Marks::COLLECTION)
+    }
+
+    #[inline]
+    fn extension(&self) -> [u8; 2] {
+        [(self.key_len >> 8) as u8, self.marks.0]
+    }
+
+    #[inline]
     pub fn key_range(&self) -> Range<usize> {
         let start = FIXED_LEN
+            + 2 * usize::from(self.extension() != [0; 2])
             + 4 * usize::from(self.flags != 0)
             + 4 * usize::from(self.expires != 0)
             + 8 * usize::from(self.token != 0);
@@ -151,6 +246,7 @@ impl<'a> Draft<'a> {
             kind,
             version,
             chained: false,
+            marks: Marks::NONE,
             flags: 0,
             expires: 0,
             token: 0,
@@ -158,6 +254,13 @@ impl<'a> Draft<'a> {
             value_len,
         };
         Self { header, key, value }
+    }
+
+    /// The tombstone of the entry with this header and key. `target` is that entry's segment.
+    #[inline]
+    pub fn tombstone(of: &Header, key: &'a [u8], target: &'a [u8; 8]) -> Self {
+        let kind = if of.kind == Kind::Element { Kind::ElementTombstone } else { Kind::Tombstone };
+        Self::new(kind, of.version, key, target)
     }
 
     /// Fills `out`, which has the entry's length.
@@ -172,6 +275,9 @@ impl<'a> Draft<'a> {
             at += field.len();
             bits |= bit;
         };
+        if header.extension() != [0; 2] {
+            put(&header.extension(), EXTENDED);
+        }
         if header.flags != 0 {
             put(&header.flags.to_le_bytes(), HAS_FLAGS);
         }
@@ -182,7 +288,7 @@ impl<'a> Draft<'a> {
             put(&header.token.to_le_bytes(), HAS_TOKEN);
         }
         let lengths =
-            (body_len as u32) << 9 | (CHAINED * u32::from(header.chained)) | header.key_len;
+            (body_len as u32) << 9 | (CHAINED * u32::from(header.chained)) | header.key_len & 0xff;
         out[4..8].copy_from_slice(&lengths.to_le_bytes());
         out[8..16].copy_from_slice(&(header.version.0 << 8 | u64::from(bits)).to_le_bytes());
         out[header.key_range()].copy_from_slice(self.key);
@@ -211,7 +317,8 @@ impl<'a> Entry<'a> {
     pub fn verify(bytes: &'a [u8]) -> Option<Self> {
         let header = Header::parse(bytes)?;
         let bytes = bytes.get(..header.len())?;
-        let well_formed = header.kind != Kind::Tombstone || header.value_len == 8;
+        let well_formed = (!header.kind.is_tombstone() || header.value_len == 8)
+            && (!header.kind.is_of_element() || header.key_len as usize >= ElementKey::NAME_START);
         (well_formed && checksum(&bytes[4..]) == read_u32(bytes, 0))
             .then_some(Self { header, bytes })
     }
@@ -275,8 +382,10 @@ mod tests {
 
     #[test]
     fn every_mix_of_optional_fields_comes_back() {
-        for mix in 0..16 {
-            let mut draft = Draft::new(Kind::Item, Version::MAX, b"key", b"value");
+        for mix in 0..64 {
+            let key = vec![b'k'; if mix & 16 == 0 { 3 } else { 16_000 }];
+            let mut draft = Draft::new(Kind::Item, Version::MAX, &key, b"value");
+            draft.header.marks = Marks::NONE.with(Marks::STALE, mix & 32 != 0);
             draft.header.flags = (mix & 1) * u32::MAX;
             draft.header.expires = (mix & 2) * 77;
             draft.header.token = u64::from(mix & 4) << 50;
@@ -284,7 +393,7 @@ mod tests {
             let bytes = draft.to_vec();
             let entry = Entry::verify(&bytes).unwrap();
             assert_eq!(entry.header, draft.header);
-            assert_eq!((entry.key(), entry.value()), (&b"key"[..], &b"value"[..]));
+            assert_eq!((entry.key(), entry.value()), (&key[..], &b"value"[..]));
             assert_eq!(Header::entry_len(&bytes), bytes.len());
         }
     }

@@ -7,7 +7,7 @@ use parking_lot::MutexGuard;
 use super::pool::Claim;
 use super::segment::SegmentWriter;
 use super::table::Table;
-use super::{Address, Digest, Draft, Entries, Header, Kind, Log, LogPosition, Version};
+use super::{Address, Digest, Draft, Entries, Header, Log, LogPosition, Version};
 
 /// Heads that may be waiting for their home. This bounds how far the durable log lags.
 const MAX_OPEN_HEADS: usize = 4;
@@ -50,8 +50,8 @@ pub struct Appender<'a> {
 }
 
 /// The length of the tombstone for a key.
-pub fn tombstone_len(key: &[u8]) -> usize {
-    super::entry::FIXED_LEN + key.len() + 8
+pub fn tombstone_len(key_len: usize) -> usize {
+    super::entry::FIXED_LEN + 2 * usize::from(key_len > 0xff) + key_len + 8
 }
 
 /// Appends the tombstone of the item at `at` into reserved room.
@@ -65,7 +65,7 @@ pub(super) fn bury(
 ) {
     let target = log.arena().segment_of(item.0);
     let value = target.0.to_le_bytes();
-    let mut draft = Draft::new(Kind::Tombstone, item.1.version, key, &value);
+    let mut draft = Draft::tombstone(item.1, key, &value);
     draft.header.chained = chained;
     writer.append(&draft);
     writer.owe(target, draft.header.len());
@@ -82,6 +82,10 @@ impl Appender<'_> {
     #[inline]
     pub fn next_version(&mut self) -> Version {
         self.head.last_version.0 += 1;
+        self.head.last_version
+    }
+
+    pub fn last_version(&self) -> Version {
         self.head.last_version
     }
 
@@ -107,7 +111,7 @@ impl Appender<'_> {
     }
 
     /// Appends the tombstone of an item into reserved room. The caller holds the key's lock, so the
-    /// item cannot move. `chained` says that its replacement follows.
+    /// item cannot move. `chained` says that another entry of the same command follows.
     #[inline]
     pub fn bury(&mut self, key: &[u8], item: (Address, &Header), chained: bool) {
         bury(self.log, &mut self.head.writer, key, item, chained);

@@ -23,9 +23,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-pub use arena::{Arena, Seglet, prefetch, wait_for_readers};
+pub use arena::{Arena, Seglet, prefetch, trim_heap, wait_for_readers};
 pub use digest::Digest;
-pub use entry::{Draft, Entries, Entry, FIXED_LEN, Header, Kind, checksum};
+pub use entry::{Draft, ElementKey, Entries, Entry, FIXED_LEN, Header, Kind, Marks, checksum};
 pub use geometry::Geometry;
 pub use head::{Appender, Busy, tombstone_len};
 pub use ids::{Address, LogPosition, SegmentId, Version};
@@ -105,8 +105,8 @@ impl Log {
     }
 
     #[inline]
-    pub fn geometry(&self) -> &Geometry {
-        &self.pool.geometry
+    pub fn geometry(&self) -> Geometry {
+        self.pool.geometry()
     }
 
     pub fn signals(&self) -> &Signals {

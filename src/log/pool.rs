@@ -1,7 +1,8 @@
 //! The free seglets, and who may take how many of them.
 //!
 //! The reserves are levels in one stack, so whatever is freed refills them first. From the bottom:
-//! the cleaner's reserve, two emergency heads, then everything else.
+//! seglets that are withheld and have no pages, the cleaner's reserve, two emergency heads, then
+//! everything else.
 
 use std::io;
 use std::sync::Arc;
@@ -12,6 +13,10 @@ use parking_lot::Mutex;
 
 use super::arena::{Arena, Seglet};
 use super::{Geometry, Signals};
+use crate::config::memory_range;
+
+/// How many times the memory limit may grow while the node runs. It costs addresses, and few pages.
+const MAX_GROWTH: usize = 8;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Claim {
@@ -25,6 +30,8 @@ pub enum Claim {
 
 struct Stock {
     free: Vec<Seglet>,
+    /// How many at the bottom lie beyond the memory limit, or make up for memory on the heap.
+    withheld: usize,
     /// With cleaner passes, which will free at least as many.
     lent: usize,
     /// Kept from small claims, for a large one that was refused.
@@ -33,9 +40,17 @@ struct Stock {
     held_back: bool,
 }
 
+impl Stock {
+    fn len(&self) -> usize {
+        self.free.len() - self.withheld
+    }
+}
+
 pub struct Pool {
     pub arena: Arena,
-    pub geometry: Geometry,
+    segment_len: usize,
+    /// The memory limit, in seglets.
+    limit: AtomicUsize,
     pub signals: Signals,
     stock: Mutex<Stock>,
     /// The cleaner is woken while fewer seglets than this are left for data.
@@ -46,16 +61,58 @@ pub struct Pool {
 
 impl Pool {
     pub fn new(geometry: Geometry) -> io::Result<Arc<Self>> {
+        let Geometry { segment_len, seglet_len, seglets } = geometry;
+        let most = (MAX_GROWTH * seglets).min(memory_range(segment_len).end() / seglet_len);
+        let arena = Arena::new(most.max(seglets), seglet_len)
+            .or_else(|_| Arena::new(seglets, seglet_len))?;
         // A stack, lowest address on top: pages are touched only when all used ones are taken.
-        let free = (0..geometry.seglets as u32).rev().map(Seglet).collect();
+        let free = (0..arena.seglets() as u32).rev().map(Seglet).collect();
+        let withheld = arena.seglets() - seglets;
         Ok(Arc::new(Self {
-            arena: Arena::new(geometry.seglets, geometry.seglet_len)?,
-            geometry,
+            arena,
+            segment_len,
+            limit: AtomicUsize::new(seglets),
             signals: Signals::default(),
-            stock: Mutex::new(Stock { free, lent: 0, saved: 0, held_back: false }),
+            stock: Mutex::new(Stock { free, withheld, lent: 0, saved: 0, held_back: false }),
             low_water: AtomicUsize::new(0),
             wanted: AtomicUsize::new(0),
         }))
+    }
+
+    #[inline]
+    pub fn geometry(&self) -> Geometry {
+        let (seglet_len, seglets) = (self.arena.seglet_len(), self.limit.load(Relaxed));
+        Geometry { segment_len: self.segment_len, seglet_len, seglets }
+    }
+
+    /// Takes `count` seglets out of use and their pages away, or none and tells the cleaner.
+    pub fn withhold(&self, count: usize) -> bool {
+        let mut stock = self.stock.lock();
+        if self.available(&stock, Claim::Data) < count {
+            drop(stock);
+            self.want(count);
+            return false;
+        }
+        stock.free[stock.withheld..][..count].iter().for_each(|&seglet| self.arena.discard(seglet));
+        stock.withheld += count;
+        true
+    }
+
+    /// Undoes `withhold`.
+    pub fn restore(&self, count: usize) {
+        self.stock.lock().withheld -= count;
+        self.restock(std::iter::empty(), 0);
+    }
+
+    /// Moves the memory limit. False if the cleaner must free the difference first. One at a time.
+    pub fn set_limit(&self, seglets: usize) -> bool {
+        let old = self.limit.load(Relaxed);
+        if seglets < old && !self.withhold(old - seglets) {
+            return false;
+        }
+        self.restore(seglets.saturating_sub(old));
+        self.limit.store(seglets, Relaxed);
+        true
     }
 
     fn available(&self, stock: &Stock, claim: Claim) -> usize {
@@ -64,9 +121,9 @@ impl Pool {
             Claim::Digest => 1,
             Claim::Emergency => 0,
         };
-        let reserved = self.geometry.cleaner_reserve().saturating_sub(stock.lent)
-            + emergency_heads * self.geometry.emergency_head();
-        stock.free.len().saturating_sub(reserved)
+        let reserved = self.geometry().cleaner_reserve().saturating_sub(stock.lent)
+            + emergency_heads * self.geometry().emergency_head();
+        stock.len().saturating_sub(reserved)
     }
 
     /// Takes all of `count` seglets, or none and tells the cleaner.
@@ -153,7 +210,7 @@ impl Pool {
     }
 
     fn lendable_from(&self, stock: &Stock) -> usize {
-        let own = self.geometry.cleaner_reserve().saturating_sub(stock.lent).min(stock.free.len());
+        let own = self.geometry().cleaner_reserve().saturating_sub(stock.lent).min(stock.len());
         own + self.available(stock, Claim::Data)
     }
 

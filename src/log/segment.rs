@@ -9,7 +9,7 @@ use rustc_hash::FxHashMap;
 
 use super::arena::Seglet;
 use super::pool::{Claim, Loan, Pool};
-use super::{Address, Draft, Entry, Header, Kind, LogPosition, SegmentId};
+use super::{Address, Draft, Entry, Header, LogPosition, SegmentId};
 
 /// Bytes of tombstones, by the segment that they name.
 pub type Debts = FxHashMap<SegmentId, u32>;
@@ -165,7 +165,9 @@ impl SegmentWriter {
             id,
             start,
             pool: pool.clone(),
-            seglets: (0..pool.geometry.seglets_per_segment()).map(|_| AtomicU32::new(0)).collect(),
+            seglets: (0..pool.geometry().seglets_per_segment())
+                .map(|_| AtomicU32::new(0))
+                .collect(),
             seglet_count: AtomicU32::new(0),
             len: AtomicU32::new(0),
             item_bytes: AtomicU32::new(0),
@@ -186,7 +188,7 @@ impl SegmentWriter {
 
     #[inline]
     pub fn fits(&self, bytes: usize) -> bool {
-        self.len + bytes <= self.segment.pool.geometry.segment_len
+        self.len + bytes <= self.segment.pool.geometry().segment_len
     }
 
     /// Takes seglets from the pool for `bytes` more, or none.
@@ -195,7 +197,7 @@ impl SegmentWriter {
         let missing = (self.len + bytes).saturating_sub(self.room);
         missing == 0 || {
             let pool = self.segment.pool.clone();
-            pool.take(missing.div_ceil(pool.geometry.seglet_len), claim, |seglet| {
+            pool.take(missing.div_ceil(pool.arena.seglet_len()), claim, |seglet| {
                 self.attach(seglet)
             })
         }
@@ -216,7 +218,7 @@ impl SegmentWriter {
         segment.pool.arena.link(seglet, earlier, segment.id, position);
         segment.seglets[count].store(seglet.0, Relaxed);
         segment.seglet_count.store(count as u32 + 1, Relaxed);
-        self.room += segment.pool.geometry.seglet_len;
+        self.room += segment.pool.arena.seglet_len();
     }
 
     /// Appends into reserved room.
@@ -242,7 +244,7 @@ impl SegmentWriter {
     pub fn append_copy(&mut self, entry: Entry<'_>) -> Address {
         let at = self.segment.address(self.len);
         self.write(entry.bytes);
-        if entry.header.kind == Kind::Tombstone {
+        if entry.header.kind.is_tombstone() {
             self.owe(entry.target(), entry.bytes.len());
         }
         self.finish(&Header { chained: false, ..entry.header });
@@ -273,7 +275,7 @@ impl SegmentWriter {
         let ahead = segment.address((self.len + 1024).min(self.room - 1));
         (0..3).for_each(|line| segment.pool.arena.prefetch(Address(ahead.0 + 64 * line)));
         self.len += header.len();
-        if header.kind == Kind::Item {
+        if header.kind.is_object() {
             segment
                 .item_bytes
                 .store(segment.item_bytes.load(Relaxed) + header.len() as u32, Relaxed);

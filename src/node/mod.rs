@@ -1,10 +1,12 @@
 //! One running node: wires the parts together, starts them and stops them.
 
+mod daemon;
 mod files;
 
 use std::hash::BuildHasher;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -18,7 +20,7 @@ use crate::cluster::{Cluster, ClusterService, Environment, FileStore};
 use crate::config::{ClusterConfig, Config, Durability, show_size};
 use crate::index::Seed;
 use crate::persist::Persistence;
-use crate::server::{self, Alone, Backend, Server};
+use crate::server::{Alone, Backend, Listener, Server};
 use crate::store::{Store, StoreOptions};
 use crate::sys::process::{StopSignals, raise_file_limit};
 use crate::sys::{BusyPoll, SystemClock, SystemDisk, Verbosity, blocking};
@@ -34,6 +36,10 @@ pub fn event_loop() -> io::Result<Runtime> {
 
 /// Serves until SIGTERM or SIGINT.
 pub fn run(config: Config) -> Result<()> {
+    if config.daemon && !daemon::detach()? {
+        return Ok(());
+    }
+    daemon::become_user(&config)?;
     let verbosity = Verbosity::start_logging(config.verbosity, config.syslog.as_deref());
     if !config.ignored.is_empty() {
         tracing::info!("accepted, with no effect here: {}", config.ignored.join(", "));
@@ -47,18 +53,14 @@ pub fn run(config: Config) -> Result<()> {
 async fn serve(config: Arc<Config>, verbosity: Verbosity) -> Result<()> {
     let mut signals = StopSignals::catch()?;
     let file_limit = raise_file_limit()?;
-    if file_limit < config.conn_limit as u64 + 64 {
+    let connections = config.tunables.conn_limit.load(Relaxed);
+    if file_limit < u64::from(connections) + 64 {
         tracing::warn!(
-            "the limit on open files, {file_limit}, is too low for {} connections",
-            config.conn_limit
+            "the limit on open files, {file_limit}, is too low for {connections} connections"
         );
     }
     let _locks = files::lock_data_dirs(&config)?;
-    let listen = |&address| {
-        server::listen(address)
-            .with_context(|| format!("cannot listen for clients on TCP {address}"))
-    };
-    let mut listeners: Vec<_> = config.listen.iter().map(listen).collect::<Result<_>>()?;
+    let mut listeners = Listener::open_all(&config)?;
     let _pidfile = config.pidfile.as_deref().map(PidFile::write).transpose()?;
 
     // The system seeds the standard hasher.
@@ -88,16 +90,19 @@ async fn serve(config: Arc<Config>, verbosity: Verbosity) -> Result<()> {
             started = start => started?,
             () = signals.received() => return Ok(()),
         };
-        listeners = config.listen.iter().map(listen).collect::<Result<_>>()?;
+        listeners = Listener::open_all(&config)?;
         tokio::spawn(started.clone().keep_checkpointing());
         (persistence, _cleaners) = (Some(started.clone()), Some(cleaners));
         Backend::Alone(Alone { store: started.store.clone(), persistence: Some(started) })
     };
     let server =
         Server::new(config.clone(), backend, verbosity, start_workers(&config, busy_poll)?);
+    announce(&config, &listeners);
     let mut accepting: JoinSet<_> =
         listeners.into_iter().map(|listener| server.clone().accept(listener)).collect();
-    announce(&config);
+    if config.daemon {
+        daemon::report_ready()?;
+    }
 
     tokio::select! {
         () = signals.received() => tracing::info!("stopping"),
@@ -155,8 +160,8 @@ fn start_workers(config: &Config, own_poll: BusyPoll) -> io::Result<Vec<(Handle,
     (0..config.threads).map(start).collect()
 }
 
-fn announce(config: &Config) {
-    let addresses: Vec<_> = config.listen.iter().map(ToString::to_string).collect();
+fn announce(config: &Config, listeners: &[Listener]) {
+    let addresses: Vec<_> = listeners.iter().map(ToString::to_string).collect();
     tracing::info!(
         "ramlog {} listens on {} with {} of memory",
         env!("CARGO_PKG_VERSION"),

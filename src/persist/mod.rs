@@ -23,6 +23,7 @@ use anyhow::{Result, anyhow, bail};
 
 pub use checkpoint::Checkpoints;
 pub use command_log::{CommandLog, Lsn};
+pub use names::Stamp;
 
 use crate::cleaner::CleanerThreads;
 use crate::config::{Config, Tunables};
@@ -111,6 +112,8 @@ impl Persistence {
     }
 
     fn load(&self) -> Result<(), Unusable> {
+        // Not before listening, since removing a large file takes long. No checkpoint runs yet.
+        let _ = self.checkpoints.disk.remove(&FileKind::Snapshot.draft(&self.options.data_path));
         let result = self.loader.load_all();
         let elapsed = self.store.log.clock().monotonic() - self.started;
         if result.is_ok() {
@@ -146,21 +149,29 @@ impl Persistence {
         if self.loader.is_done() {
             return Vec::new();
         }
-        let keys: Vec<_> =
-            commands.iter().map(|command| (command.key.of(data).to_vec(), *command)).collect();
+        let describe = |command: &Command| {
+            (command.key.of(data).to_vec(), command.hash, command.op.is_write())
+        };
+        let keys: Vec<_> = commands.iter().map(describe).collect();
         let this = self.clone();
-        let fetch = move |(number, (key, command)): (_, (Vec<u8>, Command))| {
-            Some((number, this.loader.fetch(&key, command.hash, command.op.is_write()).err()?))
+        let fetch = move |(number, (key, hash, writes)): (_, (Vec<u8>, _, _))| {
+            Some((number, this.loader.fetch(&key, hash, writes).err()?))
         };
         blocking(move || keys.into_iter().enumerate().filter_map(fetch).collect()).await
+    }
+
+    /// Waits until loading has ended, and says whether all is loaded.
+    pub async fn loaded(&self) -> bool {
+        while self.recovery.get().is_none() {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+        self.loader.is_done()
     }
 
     /// Waits for loading and for earlier checkpoints, then makes one.
     pub async fn checkpoint(self: &Arc<Self>) -> Result<()> {
         let _turn = self.checkpoints.turn.lock().await;
-        while self.recovery.get().is_none() {
-            tokio::time::sleep(Duration::from_millis(10)).await;
-        }
+        self.loaded().await;
         let this = self.clone();
         blocking(move || this.checkpoint_now()).await
     }

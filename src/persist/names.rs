@@ -11,7 +11,8 @@ use crate::log::checksum;
 use crate::sys::Disk;
 
 pub const HEADER_LEN: usize = 40;
-const FORMAT: u32 = 1;
+/// Format 1 lacks some kinds of entry and the extended header, and reads the same.
+const FORMAT: u32 = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FileKind {
@@ -115,7 +116,7 @@ pub enum Unusable {
     Incomplete(String),
     #[error("{} is not a ramlog file; if ARCUS wrote it, give ramlog a directory of its own", .0.display())]
     Foreign(PathBuf),
-    #[error("{} has format {}, and this release reads format {FORMAT}", .0.display(), .1)]
+    #[error("{} has format {}, and this release reads up to format {FORMAT}", .0.display(), .1)]
     Newer(PathBuf, u32),
     #[error("{0}")]
     TooLarge(String),
@@ -123,8 +124,12 @@ pub enum Unusable {
 
 impl FileHeader {
     pub fn encode(&self) -> Vec<u8> {
+        self.encode_as(FORMAT)
+    }
+
+    fn encode_as(&self, format: u32) -> Vec<u8> {
         let mut bytes = self.kind.magic().to_vec();
-        bytes.put_u32_le(FORMAT);
+        bytes.put_u32_le(format);
         [self.seed.0, self.sequence, self.len]
             .into_iter()
             .for_each(|field| bytes.put_u64_le(field));
@@ -149,6 +154,6 @@ impl FileHeader {
         if format > FORMAT && matching == 8 {
             return Err(Unusable::Newer(path.into(), format));
         }
-        if header.encode() == bytes[..HEADER_LEN] { Ok(header) } else { Err(damaged()) }
+        if header.encode_as(format) == bytes[..HEADER_LEN] { Ok(header) } else { Err(damaged()) }
     }
 }

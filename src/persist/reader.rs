@@ -12,6 +12,8 @@ use crate::log::{Entries, Entry, FIXED_LEN, Header, Kind};
 use crate::sys::{Disk, DiskFile, at_path};
 
 const SEARCH_STEP: u64 = 256 << 10;
+/// For more entries than this, one read of their whole run is quicker than one for each.
+const MAX_SCATTERED: usize = 512;
 
 pub struct DataFile {
     pub path: PathBuf,
@@ -146,8 +148,11 @@ impl DataFile {
                     refs: Vec::new(),
                     standing: seal.standing,
                 };
-            } else if matches!(entry.header.kind, Kind::Item | Kind::Tombstone) {
-                run.refs.push(reference(self.header.seed.hash(entry.key()), at - run.start));
+            } else if entry.header.kind.is_keyed() {
+                run.refs.push(reference(
+                    self.header.seed.hash_of(entry.header.kind, entry.key()),
+                    at - run.start,
+                ));
             } else {
                 run.standing.observe(entry);
             }
@@ -166,44 +171,61 @@ impl DataFile {
 }
 
 impl Run {
-    /// The key's last entry in this run.
-    pub fn find(
-        &self,
-        hash: KeyHash,
-        key: &[u8],
-        buffer: &mut Vec<u8>,
-    ) -> Result<Option<Vec<u8>>, Unusable> {
-        let wanted = (hash.0 >> 32) as u32;
-        let search = |refs: &[u64], buffer: &mut Vec<u8>| {
+    /// Where the entries lie that may belong to a key with this hash, the last first.
+    fn offsets(&self, hash: KeyHash, buffer: &mut Vec<u8>) -> Result<Vec<u64>, Unusable> {
+        let (wanted, mut offsets) = ((hash.0 >> 32) as u32, Vec::new());
+        let mut search = |refs: &[u64]| {
             let end = refs.partition_point(|&reference| (reference >> 32) as u32 <= wanted);
-            for reference in refs[..end]
+            let found = refs[..end]
                 .iter()
                 .rev()
-                .take_while(|&&reference| (reference >> 32) as u32 == wanted)
-            {
-                let entry =
-                    self.file.entry_at(self.bytes.start + (reference & 0xffff_ffff), buffer)?;
-                if entry.key() == key {
-                    return Ok(Some(entry.bytes.to_vec()));
+                .take_while(|&&reference| (reference >> 32) as u32 == wanted);
+            offsets.extend(found.map(|reference| self.bytes.start + (reference & 0xffff_ffff)));
+        };
+        match &self.index {
+            RunIndex::InMemory(refs) => search(refs),
+            RunIndex::OnDisk { at, fences } => {
+                for block in (0..fences.partition_point(|&fence| fence <= wanted)).rev() {
+                    let at = at + (block * BLOCK_LEN) as u64;
+                    let bytes =
+                        self.file.read(at..self.bytes.end.min(at + BLOCK_LEN as u64), buffer)?;
+                    let entry = Entry::verify(bytes).ok_or_else(|| self.file.damaged(at))?;
+                    let refs = entry.value().as_chunks().0.iter().copied().map(u64::from_le_bytes);
+                    search(&refs.collect::<Vec<_>>());
+                    if fences[block] < wanted {
+                        break;
+                    }
                 }
             }
-            Ok(None)
-        };
-        let (index_at, fences) = match &self.index {
-            RunIndex::InMemory(refs) => return search(refs, buffer),
-            RunIndex::OnDisk { at, fences } => (at, fences),
-        };
-        for block in (0..fences.partition_point(|&fence| fence <= wanted)).rev() {
-            let at = index_at + (block * BLOCK_LEN) as u64;
-            let bytes = self.file.read(at..self.bytes.end.min(at + BLOCK_LEN as u64), buffer)?;
-            let entry = Entry::verify(bytes).ok_or_else(|| self.file.damaged(at))?;
-            let refs: Vec<_> =
-                entry.value().as_chunks().0.iter().copied().map(u64::from_le_bytes).collect();
-            let found = search(&refs, buffer)?;
-            if found.is_some() || fences[block] < wanted {
-                return Ok(found);
+        }
+        Ok(offsets)
+    }
+
+    /// Shows `each` the entries that may belong to a key with this hash, the last first, until it
+    /// returns true.
+    pub fn search(
+        &self,
+        hash: KeyHash,
+        buffer: &mut Vec<u8>,
+        mut each: impl FnMut(Entry<'_>) -> bool,
+    ) -> Result<(), Unusable> {
+        let offsets = self.offsets(hash, buffer)?;
+        let (scattered, dense) =
+            offsets.split_at(if offsets.len() > MAX_SCATTERED { 1 } else { offsets.len() });
+        for &at in scattered {
+            if each(self.file.entry_at(at, buffer)?) {
+                return Ok(());
             }
         }
-        Ok(None)
+        if let Some(&start) = dense.last() {
+            let bytes = self.file.read(start..scattered[0], buffer)?;
+            for &at in dense {
+                let entry = Entry::verify(&bytes[(at - start) as usize..]);
+                if each(entry.ok_or_else(|| self.file.damaged(at))?) {
+                    break;
+                }
+            }
+        }
+        Ok(())
     }
 }

@@ -2,16 +2,19 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow};
+use parking_lot::Mutex;
 
+use super::loader::feed_patiently;
 use super::names::{FileKind, HEADER_LEN};
 use super::records::Standing;
 use super::{PersistOptions, start};
 use crate::cleaner::CleanerThreads;
 use crate::index::SlotSet;
 use crate::log::{Entry, FIXED_LEN, Header, Home, Version};
-use crate::store::{FlushState, Replay, ReplayStop, Store, StoreOptions};
+use crate::store::{FlushState, Replay, Store, StoreOptions};
 use crate::sys::{Clock, Disk, parent};
 
 /// Holds the longest entry, wherever in the first half that starts.
@@ -83,29 +86,26 @@ pub fn salvage(
         StoreOptions { home: Home::None, version_floor: Some(highest), ..store },
         clock.clone(),
     )?;
-    let _cleaners = CleanerThreads::start(store.clone(), 1)?;
+    let cleaners = CleanerThreads::start(store.clone(), 1)?;
     let flushes = Entry::verify(&standing.flush).and_then(FlushState::decode).unwrap_or_default();
     let mut replay = Replay::new(store.clone(), SlotSet::all(), 0, flushes);
-    let feed = |replay: &mut Replay, entry: Entry<'_>| {
-        for _ in 0..60_000 {
-            match replay.feed_entries(&mut &[entry][..]) {
-                Ok(()) => {
-                    replay.commit_so_far();
-                    return Ok(());
-                }
-                Err(ReplayStop::Busy) => std::thread::sleep(std::time::Duration::from_millis(1)),
-                Err(_) => break,
+    replay.keep_all_graves();
+    let replay = Mutex::new(Some(replay));
+    let too_large = || anyhow!("the salvaged data does not fit in memory; raise -m");
+    for elements in [false, true] {
+        let feed = |entry: Entry<'_>| match entry.header.kind.is_of_element() == elements {
+            true => {
+                feed_patiently(&replay, &[entry], Duration::from_secs(60)).map_err(|_| too_large())
             }
-        }
-        bail!("the salvaged data does not fit in memory; raise -m")
-    };
-    for path in current {
-        sound_entries(&**disk, path, |entry| feed(&mut replay, entry))?;
+            false => Ok(()),
+        };
+        current.iter().try_for_each(|path| sound_entries(&**disk, path, feed).map(drop))?;
     }
-    if replay.adopt_flushes().and_then(|()| store.log.appender().reserve_versions(highest)).is_err()
-    {
-        bail!("the salvaged data does not fit in memory; raise -m");
-    }
+    let replay = replay.into_inner().expect("nothing has taken it");
+    drop(cleaners);
+    let recorded =
+        replay.adopt_flushes().and_then(|()| store.log.appender().reserve_versions(highest));
+    recorded.map_err(|_| too_large())?;
     replay.commit();
     // Not number 1, whose snapshot is known to be empty and may be missing.
     start::write_pair(&**disk, options, &store, (stamp, 2))?;

@@ -125,9 +125,7 @@ impl Persistence {
         )?;
         file.sync()?;
         disk.sync_dir(&options.logs_path)?;
-        [(FileKind::Snapshot, &options.data_path), (FileKind::CommandLog, &options.logs_path)]
-            .into_iter()
-            .for_each(|(kind, dir)| _ = disk.remove(&kind.draft(dir)));
+        let _ = disk.remove(&FileKind::CommandLog.draft(&options.logs_path));
         let writer = FileWriter::resume(
             file,
             log.path.clone(),

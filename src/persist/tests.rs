@@ -10,8 +10,8 @@ use super::{PersistOptions, Persistence};
 use crate::config::Tunables;
 use crate::index::SlotSet;
 use crate::log::{Geometry, Home};
-use crate::store::tests::{Rig, SEED, seeded, set_op};
-use crate::store::{Expiry, Failure, Mode, Op, Outcome, StoreOptions};
+use crate::store::tests::{Rig, SEED, flush_of, seeded, set_op};
+use crate::store::{Expiry, Failure, Mode, Op, Outcome, Step, StoreOptions};
 use crate::sys::test_disk::TestDisk;
 use crate::sys::{Disk, ManualClock};
 
@@ -29,11 +29,7 @@ impl Node {
         clock: Arc<ManualClock>,
         memory_kb: usize,
     ) -> Result<Self, Unusable> {
-        let tunables = Arc::new(Tunables {
-            async_logging: false.into(),
-            pct_snapshot: 100.into(),
-            min_logsize_mb: 256.into(),
-        });
+        let tunables = Arc::new(Tunables::new(&Default::default()).unwrap());
         let patience = Duration::from_secs(1);
         let options = PersistOptions {
             data_path: "/data".into(),
@@ -106,7 +102,7 @@ fn work(disk: &TestDisk, seed: u64) -> (Vec<Contents>, usize) {
             (format!("key{}", random.u32(..KEYS)), history.last().unwrap().clone());
         let value = vec![step as u8; random.usize(..1500)];
         if step == 100 && node.rig.store.is_writable() {
-            node.rig.store.flush(step, &SlotSet::all(), Expiry::In(0)).unwrap();
+            node.rig.store.flush(&flush_of(step, Expiry::In(0)), &SlotSet::all()).unwrap();
             state.clear();
         } else if random.u8(..4) == 0 {
             if node.run(Op::Delete, &key, b"").0 == Outcome::Deleted {
@@ -186,17 +182,27 @@ fn with_loading_held_back_every_answer_is_that_of_a_loaded_node() {
             let mode = [Mode::Set, Mode::Add, Mode::Replace, Mode::Append, Mode::Cas(token)]
                 [random.usize(..5)];
             let store = Op::Store { mode, flags: 0, expiry };
-            let op = [store, store, Op::Get, Op::Delete, Op::Increment(1), Op::Touch(expiry)]
-                [random.usize(..6)];
+            let op = [
+                store.clone(),
+                store,
+                Op::Get,
+                Op::Delete,
+                Op::Count(Step::Up(1)),
+                Op::Touch(expiry),
+            ][random.usize(..6)]
+            .clone();
             assert_eq!(
-                held.run(op, &key, value.as_bytes()),
-                loaded.run(op, &key, value.as_bytes()),
+                held.run(op.clone(), &key, value.as_bytes()),
+                loaded.run(op.clone(), &key, value.as_bytes()),
                 "{op:?} on {key}"
             );
             for node in [&held, &loaded] {
                 node.rig.clock.advance(Duration::from_millis(100));
                 if round % 4 == 0 && step == 30 {
-                    node.rig.store.flush(1, &SlotSet::all(), Expiry::In(round % 8)).unwrap();
+                    node.rig
+                        .store
+                        .flush(&flush_of(1, Expiry::In(round % 8)), &SlotSet::all())
+                        .unwrap();
                 }
                 node.sync();
                 node.rig.clean();
@@ -293,7 +299,7 @@ fn what_a_flush_has_killed_is_not_loaded_and_takes_no_room() {
     let disk = TestDisk::default();
     work(&disk, seeded().u64(..));
     let node = Node::open(&disk).unwrap();
-    node.rig.store.flush(1, &SlotSet::all(), Expiry::In(0)).unwrap();
+    node.rig.store.flush(&flush_of(1, Expiry::In(0)), &SlotSet::all()).unwrap();
     assert_eq!(node.rig.store.used_or_promised(), node.rig.store.index.bytes());
     node.persistence.load().unwrap();
     assert_eq!(node.rig.store.index.len(), 0);

@@ -77,9 +77,11 @@ impl FileWriter {
         fill(&mut self.unsynced);
         while let Some(header) = Header::parse(&self.unsynced[at..]) {
             let entry = Entry { header, bytes: &self.unsynced[at..at + header.len()] };
-            if matches!(header.kind, Kind::Item | Kind::Tombstone) {
+            if header.kind.is_keyed() {
                 let offset = self.synced_len + at as u64 - self.run.start;
-                self.run.refs.push(reference(self.header.seed.hash(entry.key()), offset));
+                self.run
+                    .refs
+                    .push(reference(self.header.seed.hash_of(header.kind, entry.key()), offset));
             } else {
                 self.run.standing.observe(entry);
             }

@@ -1,26 +1,87 @@
 //! Bytes to commands, and outcomes to bytes. No I/O.
 
-pub mod text;
+mod arcus;
+mod binary;
+mod codec;
+mod control;
+mod meta;
+#[cfg(test)]
+mod tests;
+mod text;
 
-use crate::store::{Command, Expiry};
+pub use arcus::{Pattern, write_keys, write_prefix_stats, write_prefixes};
+pub use codec::{Bookmark, Codec};
+pub use control::{Answer, Control, Scan, StatsGroup, Tunable};
+pub use meta::write_dump;
 
-/// The memcached release whose behaviour is followed. Clients pick features by it.
-pub const MEMCACHED_VERSION: &str = "1.6.45";
-pub const MAX_KEY_LEN: usize = 250;
+use crate::config::{Dialect, Protocols};
+use crate::store::{Command, Expiry, Span};
+
+/// The longest key of any dialect.
+pub const MAX_KEY_LEN: usize = 16_000;
 /// The most commands in one batch. A longer multi-get runs as several.
 pub const MAX_BATCH: usize = 512;
+
+const MAX_RELATIVE_EXPIRY: u64 = 30 * 24 * 3600;
+
+/// What requests are held to.
+#[derive(Clone, Copy, Debug)]
+pub struct Rules {
+    pub dialect: Dialect,
+    pub protocols: Protocols,
+    pub max_value_len: usize,
+    /// With the line end behind it, as ARCUS counts.
+    pub max_element_len: usize,
+    /// By shape.
+    pub max_elements: [u32; 4],
+}
+
+impl Rules {
+    #[inline]
+    fn max_key_len(&self) -> usize {
+        if self.dialect == Dialect::Arcus { MAX_KEY_LEN } else { 250 }
+    }
+
+    /// memcached's rule: up to 30 days is relative, more is a Unix time, and negative has passed.
+    #[inline]
+    fn expiry(&self, seconds: i64) -> Expiry {
+        match seconds {
+            0 => Expiry::Never,
+            -1 if self.dialect == Dialect::Arcus => Expiry::Sticky,
+            ..0 => Expiry::In(0),
+            _ if seconds as u64 <= MAX_RELATIVE_EXPIRY => Expiry::In(seconds as u32),
+            _ => Expiry::At(seconds.try_into().unwrap_or(u32::MAX)),
+        }
+    }
+}
+
+/// The last word of a request, which says what becomes of its reply.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Ending {
+    #[default]
+    Reply,
+    NoReply,
+    /// The reply is held until a request comes that does not end so.
+    Pipe,
+}
 
 /// How the outcome of a command is to be written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Form {
-    Line,
-    /// `noreply`.
-    Silent,
+    Line(Ending),
     /// One key of a retrieval.
     Value {
         with_token: bool,
         last: bool,
     },
+    /// One key of `bop mget` or `bop smget`.
+    Tree {
+        last: bool,
+    },
+    /// With the flags of the request.
+    Meta(Span),
+    MetaDebug,
+    Binary(binary::Tag),
 }
 
 /// Commands that can run together, each with its form.
@@ -28,6 +89,8 @@ pub enum Form {
 pub struct Batch {
     pub commands: Vec<Command>,
     pub forms: Vec<Form>,
+    /// Keys that are to be written over their base64 in the input.
+    decoded_keys: Vec<(Span, Vec<u8>)>,
 }
 
 impl Batch {
@@ -37,98 +100,17 @@ impl Batch {
         self.forms.push(form);
     }
 
-    pub fn clear(&mut self) {
+    fn clear(&mut self) {
         self.commands.clear();
         self.forms.clear();
     }
 }
 
-/// A request that names no key. It runs after the commands before it, and before those after it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Control {
-    Flush {
-        when: Expiry,
-        silent: bool,
-    },
-    Stats(StatsGroup),
-    Version,
-    Verbosity {
-        level: u32,
-        silent: bool,
-    },
-    ClusterStatus,
-    Checkpoint,
-    /// Shows a setting, or changes it.
-    Config(Tunable, Option<u32>),
-    Quit,
-    /// A value over the limit, whose bytes are skipped.
-    TooLarge {
-        silent: bool,
-    },
-    /// A bad request, after which the connection is still in step.
-    Refuse {
-        error: &'static str,
-        silent: bool,
-    },
-    /// A bad request, after which it is not.
-    Close {
-        error: &'static str,
-    },
-}
-
-impl Control {
-    /// Whether it ended in `noreply`.
-    pub fn is_silent(&self) -> bool {
-        use Control::*;
-        matches!(
-            self,
-            Flush { silent: true, .. }
-                | Verbosity { silent: true, .. }
-                | TooLarge { silent: true }
-                | Refuse { silent: true, .. }
-        )
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum StatsGroup {
-    General,
-    Settings,
-    Items,
-    Slabs,
-    Sizes,
-    Log,
-    Cluster,
-    Persistence,
-    Reset,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Tunable {
-    /// 1 for on.
-    AsyncLogging,
-    PctSnapshot,
-    MinLogsize,
-}
-
-impl Tunable {
-    pub const ALL: [Self; 3] = [Self::AsyncLogging, Self::PctSnapshot, Self::MinLogsize];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::AsyncLogging => "async_logging",
-            Self::PctSnapshot => "chkpt_interval_pct_snapshot",
-            Self::MinLogsize => "chkpt_interval_min_logsize",
-        }
-    }
-}
-
-/// memcached's rule: up to 30 days is relative, more is a Unix time, and negative has passed.
-fn expiry(seconds: i64) -> Expiry {
-    match seconds {
-        0 => Expiry::Never,
-        ..0 => Expiry::In(0),
-        1..=2_592_000 => Expiry::In(seconds as u32),
-        _ => Expiry::At(seconds.try_into().unwrap_or(u32::MAX)),
-    }
+/// Why parsing stopped.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Stop {
+    /// The next request is not all there. It has at least this many bytes.
+    Incomplete(usize),
+    BatchFull,
+    Control(Control),
 }

@@ -3,11 +3,13 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::replies::Replies;
 use crate::config::Config;
 use crate::index::SlotSet;
 use crate::log::LogPosition;
 use crate::persist::Persistence;
-use crate::store::{Expiry, Failure, Store};
+use crate::store::walk::{Page, Query};
+use crate::store::{Command, Expiry, Failure, Flush, Outcome, Scratch, Store};
 
 pub struct Alone {
     pub store: Arc<Store>,
@@ -17,20 +19,20 @@ pub struct Alone {
 
 /// Taken before commands run, to tell afterwards whether a failure of the disk may have hit them.
 #[derive(Clone, Copy)]
-pub struct Ticket {
+struct Ticket {
     failures: u64,
     durable: LogPosition,
 }
 
 impl Alone {
-    pub fn ticket(&self) -> Ticket {
+    fn ticket(&self) -> Ticket {
         let failures =
             self.persistence.as_ref().map_or(0, |persistence| persistence.command_log.failures());
         Ticket { failures, durable: self.store.log.durable() }
     }
 
     /// Waits until answers that depend on `position` may be sent. False if they must not be.
-    pub async fn confirm(
+    async fn confirm(
         &self,
         config: &Config,
         ticket: Ticket,
@@ -46,20 +48,77 @@ impl Alone {
         !waits || log.confirm(position, ticket.failures, config.patience).await
     }
 
-    pub async fn flush(&self, config: &Config, when: Expiry) -> Result<(), Failure> {
-        let (store, ticket, id, slots) =
-            (&self.store, self.ticket(), fastrand::u64(..), SlotSet::all());
-        if !store.is_writable() {
+    /// Waits until all that the log holds may be revealed.
+    async fn confirm_all(
+        &self,
+        config: &Config,
+        ticket: Ticket,
+        writes: bool,
+    ) -> Result<(), Failure> {
+        let end = self.store.log.appender().position();
+        self.confirm(config, ticket, end, || writes).await.then_some(()).ok_or(Failure::NotSynced)
+    }
+
+    /// Says whether there was anything to flush.
+    pub(super) async fn flush(
+        &self,
+        config: &Config,
+        when: Expiry,
+        prefix: Option<Vec<u8>>,
+    ) -> Result<bool, Failure> {
+        let (ticket, flush) = (self.ticket(), Flush { id: fastrand::u64(..), when, prefix });
+        if !self.store.is_writable() {
             return Err(Failure::DiskFailing);
         }
-        let position = store
-            .retry(config.patience, || store.flush(id, &slots, when))
-            .await
-            .map_err(|_| Failure::Stalled)?;
-        if self.confirm(config, ticket, position, || true).await {
-            Ok(())
-        } else {
-            Err(Failure::NotSynced)
+        let flushed = self.store.run_flush(&flush, &SlotSet::all(), config.patience).await;
+        let (found, _) = flushed.map_err(|_| Failure::Stalled)?;
+        self.confirm_all(config, ticket, true).await.map(|()| found)
+    }
+
+    pub(super) async fn walk(&self, config: &Config, query: Query) -> Result<Page, Failure> {
+        if let Some(persistence) = &self.persistence {
+            let loaded = tokio::time::timeout(config.patience, persistence.loaded()).await;
+            loaded.map_err(|_| Failure::Loading)?.then_some(()).ok_or(Failure::Damaged)?;
+        }
+        let (ticket, page) = (self.ticket(), self.store.page(query, SlotSet::all()).await);
+        self.confirm_all(config, ticket, false).await.map(|()| page)
+    }
+
+    /// The numbers of the commands that must not run, and why. Must precede `run`.
+    pub(super) async fn prepare(
+        &self,
+        commands: &[Command],
+        input: &[u8],
+    ) -> Vec<(usize, Failure)> {
+        match &self.persistence {
+            Some(persistence) => persistence.prepare(commands, input).await,
+            None => Vec::new(),
+        }
+    }
+
+    /// Runs the next commands of a batch, until their replies are long. They are then safe to send.
+    pub(super) async fn run(
+        &self,
+        config: &Config,
+        replies: &mut Replies<'_>,
+        unloadable: &[(usize, Failure)],
+        scratch: &mut Scratch,
+    ) {
+        let (commands, first) = (&replies.batch.commands, replies.done);
+        let end = match unloadable.iter().find(|(number, _)| *number >= first) {
+            Some(&(number, failure)) if number == first => {
+                replies.add(Outcome::Failed(failure), &[]);
+                return;
+            }
+            next => next.map_or(commands.len(), |(number, _)| *number),
+        };
+        let (run, ticket, bookmark) = (&commands[first..end], self.ticket(), replies.bookmark());
+        let (input, start) = (replies.input, (replies.codec.is_halted(), config.patience));
+        let emit = |_, outcome, value: &[u8]| replies.add(outcome, value);
+        let progress = self.store.run(run, input, scratch, start, emit).await;
+        let writes = || run.iter().any(|command| command.op.is_write());
+        if !self.confirm(config, ticket, progress.depends_on, writes).await {
+            replies.take_back(bookmark, Failure::NotSynced);
         }
     }
 }

@@ -4,17 +4,20 @@ use std::io;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
+use tokio_util::either::Either;
 
+use super::clients::Client;
 use super::counters::Counter;
+use super::listener::Stream;
+use super::replies::{MAX_OUTPUT_LEN, Replies};
 use super::worker::{Buffers, Worker};
 use super::{Backend, Server};
-use crate::protocol::text::{Parser, Replier, Stop, write_line};
-use crate::store::{Command, Failure, Outcome};
+use crate::protocol::{Codec, Control, Stop};
+use crate::store::Command;
 
 const READ_LEN: usize = 32 << 10;
-/// Replies are sent early at this length. A client that does not read costs this and one value.
-const MAX_OUTPUT_LEN: usize = 128 << 10;
+/// Above any item. Only a few connections at a time may hold a longer reply.
+const MAX_SHORT_REPLY_LEN: usize = 8 << 20;
 
 enum Next {
     /// Read on; the request in hand has at least this many bytes.
@@ -25,31 +28,41 @@ enum Next {
 pub struct Connection<'a> {
     server: &'a Server,
     worker: &'a Worker,
-    stream: TcpStream,
-    parser: Parser,
-    replier: Replier,
+    stream: Stream,
+    client: Client<'a>,
+    codec: Codec,
 }
 
 impl<'a> Connection<'a> {
-    pub fn new(server: &'a Server, worker: &'a Worker, stream: TcpStream) -> Self {
-        Self {
-            server,
-            worker,
-            stream,
-            parser: Parser::new(server.config.max_value_len),
-            replier: Replier::default(),
-        }
+    pub fn new(server: &'a Server, worker: &'a Worker, stream: Stream, client: Client<'a>) -> Self {
+        Self { server, worker, stream, client, codec: Codec::default() }
     }
 
     pub async fn run(mut self) -> io::Result<()> {
-        loop {
-            self.stream.readable().await?;
+        while self.readable().await? {
             let mut buffers = self.worker.take_buffers();
             if !self.serve(&mut buffers).await? {
-                return self.close().await;
+                break;
             }
             self.worker.return_buffers(buffers);
         }
+        self.close().await
+    }
+
+    /// False if the client has been silent for too long.
+    async fn readable(&self) -> io::Result<bool> {
+        let readable = async {
+            match &self.stream {
+                Either::Left(tcp) => tcp.readable().await,
+                Either::Right(unix) => unix.readable().await,
+            }
+        };
+        let Some(limit) = self.server.config.idle_timeout else {
+            return readable.await.map(|()| true);
+        };
+        let readable = Box::pin(tokio::time::timeout(limit, readable)).await;
+        self.worker.counters.add(Counter::IdleKicks, readable.is_err().into());
+        readable.map_or(Ok(false), |ready| ready.map(|()| true))
     }
 
     /// Answers requests until none is left in hand, or returns false if the connection is over.
@@ -58,17 +71,13 @@ impl<'a> Connection<'a> {
         loop {
             let input = &mut buffers.input;
             if input.len() > self.server.config.max_value_len + READ_LEN && long_line.is_none() {
-                let Ok(turn) = tokio::time::timeout(
-                    self.server.config.patience,
-                    self.server.long_lines.acquire(),
-                )
-                .await
-                else {
-                    write_line(
-                        "SERVER_ERROR too many very long requests at one time",
-                        &mut buffers.output,
-                    );
-                    return self.send(&mut buffers.output).await.map(|()| false);
+                let Some(turn) = self.server.long_turn().await else {
+                    buffers
+                        .output
+                        .extend(b"SERVER_ERROR too many very long requests at one time\r\n");
+                    return send(&mut self.stream, self.worker, &mut buffers.output)
+                        .await
+                        .map(|()| false);
                 };
                 long_line = Some(turn);
             }
@@ -79,6 +88,7 @@ impl<'a> Connection<'a> {
             }
             let read = (&mut self.stream).take(room as u64).read_buf(input).await?;
             self.worker.counters.add(Counter::BytesRead, read);
+            self.client.note_request();
 
             self.worker.busy.fetch_add(1, SeqCst);
             let next = if read == 0 || self.server.stopping.load(SeqCst) {
@@ -99,6 +109,9 @@ impl<'a> Connection<'a> {
                 buffers.input.shrink_to(2 * READ_LEN);
             }
             wanted = len;
+            if !self.readable().await? {
+                return Ok(false);
+            }
         }
     }
 
@@ -106,113 +119,70 @@ impl<'a> Connection<'a> {
     async fn answer(&mut self, buffers: &mut Buffers) -> io::Result<Next> {
         let mut at = 0;
         let next = loop {
-            buffers.batch.clear();
-            let stop = self.parser.parse(&buffers.input, &mut at, &mut buffers.batch);
+            let stop = self.codec.parse(
+                &self.server.rules(),
+                &mut buffers.input,
+                &mut at,
+                &mut buffers.batch,
+            );
             if !buffers.batch.commands.is_empty() {
                 self.execute(buffers).await?;
-            }
-            if self.replier.take_cut_short() {
-                self.parser.abandon_keys();
             }
             match stop {
                 Stop::BatchFull => tokio::task::coop::consume_budget().await,
                 Stop::Incomplete(len) => break Next::Read(len),
                 Stop::Control(control) => {
+                    let closes = matches!(control, Control::Quit | Control::Close(_));
                     // Boxed, so that its state does not weigh on every connection.
-                    if !Box::pin(self.server.control(control, self.worker, &mut buffers.output))
-                        .await
-                    {
+                    Box::pin(self.control(control, &mut buffers.output)).await?;
+                    if closes {
                         break Next::Close;
                     }
-                    self.send_if_long(&mut buffers.output).await?;
                 }
             }
         };
         buffers.input.drain(..at);
-        self.send(&mut buffers.output).await?;
+        send(&mut self.stream, self.worker, &mut buffers.output).await?;
         Ok(next)
+    }
+
+    async fn control(&mut self, control: Control, output: &mut Vec<u8>) -> io::Result<()> {
+        let mut next = Some(control);
+        while let Some(control) = next {
+            let answer;
+            (answer, next) = self.server.control(control, self.worker, &self.client).await;
+            self.codec.answer(answer, self.server.config.dialect, output);
+            send_if_long(self.server, &mut self.stream, self.worker, output).await?;
+        }
+        Ok(())
     }
 
     async fn execute(&mut self, buffers: &mut Buffers) -> io::Result<()> {
         let Buffers { input, output, batch, scratch, routing } = buffers;
-        let (server, counters) = (self.server, &self.worker.counters);
+        let Self { server, worker, stream, codec, .. } = self;
         Command::hash_all(&mut batch.commands, input, server.seed);
-        let reply =
-            |replier: &mut Replier, output: &mut Vec<u8>, number: usize, outcome, value: &[u8]| {
-                let command = &batch.commands[number];
-                counters.count(&command.op, outcome);
-                replier.write(batch.forms[number], command.key.of(input), outcome, value, output);
-                output.len() < MAX_OUTPUT_LEN
-            };
+        let (batch, input) = (&*batch, &input[..]);
+        let mut replies =
+            Replies { batch, input, codec, counters: &worker.counters, output, done: 0 };
         match &server.backend {
             Backend::Alone(alone) => {
-                let (commands, mut done) = (&batch.commands, 0);
-                let unloadable = match &alone.persistence {
-                    Some(persistence) => persistence.prepare(commands, input).await,
-                    None => Vec::new(),
-                };
-                while done < commands.len() {
-                    let next_failure = unloadable.iter().find(|(number, _)| *number >= done);
-                    if let Some(&(_, failure)) = next_failure.filter(|(number, _)| *number == done)
-                    {
-                        reply(&mut self.replier, output, done, Outcome::Failed(failure), &[]);
-                        done += 1;
-                        continue;
-                    }
-                    let run =
-                        &commands[done..next_failure.map_or(commands.len(), |(number, _)| *number)];
-                    let (ticket, before) = (alone.ticket(), (self.replier, output.len()));
-                    let emit = |number, outcome, value: &[u8]| {
-                        reply(&mut self.replier, output, done + number, outcome, value)
-                    };
-                    let progress =
-                        alone.store.run(run, input, scratch, server.config.patience, emit).await;
-                    let writes = || run.iter().any(|command| command.op.is_write());
-                    if !alone.confirm(&server.config, ticket, progress.depends_on, writes).await {
-                        self.replier = before.0;
-                        output.truncate(before.1);
-                        for form in &batch.forms[done..done + progress.done] {
-                            self.replier.write(
-                                *form,
-                                &[],
-                                Outcome::Failed(Failure::NotSynced),
-                                &[],
-                                output,
-                            );
-                        }
-                        counters.add(Counter::ServerErrors, progress.done);
-                    }
-                    done += progress.done;
-                    self.send_if_long(output).await?;
+                let unloadable = alone.prepare(&batch.commands, input).await;
+                while replies.done < batch.commands.len() {
+                    alone.run(&server.config, &mut replies, &unloadable, scratch).await;
+                    send_if_long(server, stream, worker, replies.output).await?;
                 }
             }
             Backend::Cluster(cluster) => {
-                routing.reset(batch.commands.len());
-                while !routing.is_done() {
+                routing.reset(batch.commands.len(), replies.codec.is_halted());
+                while replies.done < batch.commands.len() {
                     match routing.pop() {
-                        Some((number, outcome, value))
-                            if reply(&mut self.replier, output, number, outcome, &value) => {}
-                        Some(_) => self.send_if_long(output).await?,
+                        Some((outcome, value)) if replies.add(outcome, &value) => {}
+                        Some(_) => send_if_long(server, stream, worker, replies.output).await?,
                         None => Box::pin(cluster.route(routing, &batch.commands, input)).await,
                     }
                 }
             }
         }
-        Ok(())
-    }
-
-    async fn send_if_long(&mut self, output: &mut Vec<u8>) -> io::Result<()> {
-        if output.len() >= MAX_OUTPUT_LEN {
-            self.send(output).await?;
-            tokio::task::yield_now().await;
-        }
-        Ok(())
-    }
-
-    async fn send(&mut self, output: &mut Vec<u8>) -> io::Result<()> {
-        self.stream.write_all(output).await?;
-        self.worker.counters.add(Counter::BytesWritten, output.len());
-        output.clear();
         Ok(())
     }
 
@@ -227,4 +197,32 @@ impl<'a> Connection<'a> {
         .await;
         Ok(())
     }
+}
+
+async fn send_if_long(
+    server: &Server,
+    stream: &mut Stream,
+    worker: &Worker,
+    output: &mut Vec<u8>,
+) -> io::Result<()> {
+    if output.len() >= MAX_OUTPUT_LEN {
+        let turn = (output.len() > MAX_SHORT_REPLY_LEN).then(|| Box::pin(server.long_turn()));
+        let turn = match turn {
+            Some(turn) => Some(turn.await.ok_or(io::Error::other("too many very long replies"))?),
+            None => None,
+        };
+        send(stream, worker, output).await?;
+        if turn.is_some() {
+            output.shrink_to_fit();
+        }
+        tokio::task::yield_now().await;
+    }
+    Ok(())
+}
+
+async fn send(stream: &mut Stream, worker: &Worker, output: &mut Vec<u8>) -> io::Result<()> {
+    stream.write_all(output).await?;
+    worker.counters.add(Counter::BytesWritten, output.len());
+    output.clear();
+    Ok(())
 }

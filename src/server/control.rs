@@ -1,72 +1,108 @@
 //! The requests that name no key.
 
+use std::net::SocketAddr;
+
+use super::clients::Client;
 use super::counters::Counter;
 use super::worker::Worker;
 use super::{Backend, Server};
-use crate::protocol::text::{write_failure, write_line};
-use crate::protocol::{Control, MEMCACHED_VERSION};
-use crate::store::{Expiry, Failure};
+use crate::protocol::{Answer, Control};
 
 impl Server {
-    /// Returns whether the connection goes on.
+    /// With the answer comes the control that goes on with it, if it is too long for one piece.
     pub(super) async fn control(
         &self,
         control: Control,
         worker: &Worker,
-        out: &mut Vec<u8>,
-    ) -> bool {
-        let start = out.len();
-        match control {
+        client: &Client<'_>,
+    ) -> (Answer, Option<Control>) {
+        let answer = match control {
             Control::Flush { .. } if !self.config.flush_enabled => {
-                write_line("CLIENT_ERROR flush_all not allowed", out)
+                Answer::Denied("CLIENT_ERROR flush_all not allowed")
             }
-            Control::Flush { when, .. } => {
+            Control::Flush { when, prefix } => {
                 worker.counters.add(Counter::CmdFlush, 1);
-                match self.flush(when).await {
-                    Ok(()) => write_line("OK", out),
-                    Err(failure) => write_failure(failure, out),
-                }
+                let found = match &self.backend {
+                    Backend::Cluster(cluster) => cluster.flush(when, prefix).await,
+                    Backend::Alone(alone) => alone.flush(&self.config, when, prefix).await,
+                };
+                found.map_or_else(Answer::Failed, |found| {
+                    if found { Answer::Ok } else { Answer::Line("NOT_FOUND".into()) }
+                })
             }
-            Control::Stats(group) => self.write_stats(group, out),
-            Control::Version => write_line(&format!("VERSION {MEMCACHED_VERSION}"), out),
-            Control::Verbosity { level, .. } => {
+            Control::Dump(_) | Control::ScanKeys(_) if !self.config.dumping_enabled => {
+                Answer::Denied("ERROR metadump not allowed")
+            }
+            Control::Dump(from) => return self.dump(from).await,
+            Control::ScanKeys(scan) => self.scan_keys(&scan).await.unwrap_or_else(Answer::Failed),
+            Control::ScanPrefixes(scan) => {
+                self.scan_prefixes(&scan).await.unwrap_or_else(Answer::Failed)
+            }
+            Control::PrefixStats(names) => {
+                self.prefix_stats(&names).await.unwrap_or_else(Answer::Failed)
+            }
+            Control::Stats(group) => self.stats(group),
+            Control::Scrub => {
+                self.backend.store().is_reclaiming();
+                Answer::Ok
+            }
+            Control::Ready => {
+                Answer::Line(if self.is_ready() { "READY" } else { "NOT_READY" }.into())
+            }
+            Control::Version => Answer::Version(self.config.dialect.version()),
+            Control::Verbosity(level) => {
                 self.verbosity.set(level);
-                write_line("OK", out);
+                Answer::Ok
             }
+            Control::MemoryLimit(megabytes) => self.limit_memory(megabytes).await,
+            Control::Config(tunable, value) => self.configure(tunable, value).await,
             Control::ClusterStatus => match &self.backend {
                 Backend::Alone(_) => {
-                    write_line("CLIENT_ERROR this node is not part of a cluster", out)
+                    Answer::Refused("CLIENT_ERROR this node is not part of a cluster")
                 }
                 Backend::Cluster(cluster) => {
                     let status = serde_json::to_string(&cluster.status())
                         .expect("a status always serializes");
-                    write_line(&format!("STATUS {status}"), out);
+                    Answer::Line(format!("STATUS {status}").into())
                 }
             },
-            Control::TooLarge { .. } => {
+            Control::Discovery => discovery(match &self.backend {
+                Backend::Alone(_) => (1, client.server_address().into_iter().collect()),
+                Backend::Cluster(cluster) => cluster.client_addresses(),
+            }),
+            Control::Checkpoint => self.checkpoint().await.map_or_else(
+                |error| {
+                    Answer::Line(
+                        format!("SERVER_ERROR {error:#}").replace(['\r', '\n'], " ").into(),
+                    )
+                },
+                |()| Answer::Ok,
+            ),
+            Control::TooLarge => {
                 worker.counters.add(Counter::StoreTooLarge, 1);
-                write_failure(Failure::TooLarge, out);
+                Answer::TooLarge
             }
-            Control::Refuse { error, .. } | Control::Close { error } => write_line(error, out),
-            Control::Checkpoint => match self.checkpoint().await {
-                Ok(()) => write_line("OK", out),
-                Err(error) => {
-                    write_line(&format!("SERVER_ERROR {error:#}").replace(['\r', '\n'], " "), out)
-                }
-            },
-            Control::Config(tunable, value) => self.configure(tunable, value, out),
-            Control::Quit => {}
-        }
-        if control.is_silent() {
-            out.truncate(start);
-        }
-        !matches!(control, Control::Quit | Control::Close { .. })
+            Control::Refuse(error) | Control::Close(error) => Answer::Refused(error),
+            Control::Unknown => Answer::Unknown,
+            Control::Noop => Answer::Noop,
+            Control::Quit => Answer::Bye,
+        };
+        (answer, None)
     }
 
-    async fn flush(&self, when: Expiry) -> Result<(), Failure> {
+    /// Whether any key would be served now.
+    fn is_ready(&self) -> bool {
         match &self.backend {
-            Backend::Cluster(cluster) => cluster.flush(when).await,
-            Backend::Alone(alone) => alone.flush(&self.config, when).await,
+            Backend::Alone(_) => true,
+            Backend::Cluster(cluster) => cluster.status().slots_unavailable == 0,
         }
     }
+}
+
+/// ElastiCache's form: a version, and then each node's name, address and port.
+fn discovery((version, nodes): (u64, Vec<SocketAddr>)) -> Answer {
+    let describe =
+        |node: &SocketAddr| format!("{0}|{0}|{1}", node.ip().to_canonical(), node.port());
+    let body = format!("{version}\n{}\n", nodes.iter().map(describe).collect::<Vec<_>>().join(" "));
+    Answer::Line(format!("CONFIG cluster 0 {}\r\n{body}\r\nEND", body.len()).into())
 }

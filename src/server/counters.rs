@@ -3,7 +3,7 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::store::{Failure, Mode, Op, Outcome};
+use crate::store::{Failure, Meta, Mode, Op, Outcome, Step, Verb};
 
 macro_rules! counters {
     ($($variant:ident $name:literal)*) => {
@@ -21,6 +21,8 @@ counters! {
     CmdSet "cmd_set"
     CmdFlush "cmd_flush"
     CmdTouch "cmd_touch"
+    CmdMeta "cmd_meta"
+    CmdCollection "cmd_collection"
     GetHits "get_hits"
     GetMisses "get_misses"
     DeleteHits "delete_hits"
@@ -36,6 +38,7 @@ counters! {
     TouchMisses "touch_misses"
     StoreTooLarge "store_too_large"
     StoreNoMemory "store_no_memory"
+    IdleKicks "idle_kicks"
     ServerErrors "server_errors"
     TotalItems "total_items"
     BytesRead "bytes_read"
@@ -60,37 +63,51 @@ impl Counters {
         totals.iter_mut().zip(&self.0).for_each(|(total, count)| *total += count.load(Relaxed));
     }
 
-    #[inline]
-    pub fn count(&self, op: &Op, outcome: Outcome) {
+    #[inline(always)]
+    pub fn count(&self, op: &Op, outcome: &Outcome) {
         use Counter::*;
         let one = |counter| self.add(counter, 1);
-        let (hit, miss) = match op {
-            Op::Get => {
-                one(CmdGet);
-                (GetHits, GetMisses)
-            }
-            Op::GetAndTouch(_) | Op::Touch(_) => {
-                one(CmdTouch);
-                (TouchHits, TouchMisses)
-            }
-            Op::Store { .. } => {
-                one(CmdSet);
-                (TotalItems, CasMisses)
-            }
-            Op::Delete => (DeleteHits, DeleteMisses),
-            Op::Increment(_) => (IncrHits, IncrMisses),
-            Op::Decrement(_) => (DecrHits, DecrMisses),
+        let (get, touch) =
+            ((Some(CmdGet), GetHits, GetMisses), (Some(CmdTouch), TouchHits, TouchMisses));
+        let (set, delete) =
+            ((Some(CmdSet), TotalItems, CasMisses), (None, DeleteHits, DeleteMisses));
+        let count = |step: &Step| match step {
+            Step::Up(_) => (None, IncrHits, IncrMisses),
+            Step::Down(_) => (None, DecrHits, DecrMisses),
         };
+        let ((command, hit, miss), compares) = match op {
+            Op::Get => (get, false),
+            Op::GetAndTouch(_) | Op::Touch(_) => (touch, false),
+            Op::Store { mode, .. } => (set, matches!(mode, Mode::Cas(_))),
+            Op::Delete => (delete, false),
+            Op::Count(step) => (count(step), false),
+            Op::Meta(meta) => match &**meta {
+                Meta { verb: Verb::Fetch(fetch), expiry: None, .. } if !fetch.claims => {
+                    return one(CmdMeta);
+                }
+                Meta { verb: Verb::Fetch(_), expiry, .. } => {
+                    (if expiry.is_some() { touch } else { get }, false)
+                }
+                Meta { verb: Verb::Store(_), compare, .. } => (set, compare.is_some()),
+                Meta { verb: Verb::Delete { .. }, .. } => (delete, false),
+                Meta { verb: Verb::Count { step, .. }, .. } => (count(step), false),
+            },
+            Op::Collection(_) if matches!(outcome, Outcome::Failed(_)) => {
+                ((Some(CmdCollection), TotalItems, CasMisses), false)
+            }
+            Op::Collection(_) => return one(CmdCollection),
+        };
+        command.map(one);
         match outcome {
             Outcome::NotFound => one(miss),
             Outcome::Exists => one(CasBadval),
-            Outcome::NotStored | Outcome::NotNumeric => {}
+            Outcome::NotStored | Outcome::NotNumeric | Outcome::WrongType => {}
             Outcome::Failed(Failure::OutOfMemory) => one(StoreNoMemory),
             Outcome::Failed(Failure::TooLarge) => one(StoreTooLarge),
             Outcome::Failed(_) => one(ServerErrors),
             _ => {
                 one(hit);
-                if let Op::Store { mode: Mode::Cas(_), .. } = op {
+                if compares {
                     one(CasHits);
                 }
             }

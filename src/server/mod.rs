@@ -1,38 +1,43 @@
 //! The client port: accepts connections and shares them out among the workers.
 
 mod alone;
+mod clients;
 mod connection;
 mod control;
 mod counters;
+mod listener;
 mod persistence;
+mod replies;
+mod scans;
+mod settings;
 mod stats;
 mod worker;
 
-use std::io::{self, Write};
-use std::net::SocketAddr;
+use std::io::Write;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::runtime::Handle;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 pub use alone::Alone;
+pub use listener::Listener;
 
 use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::index::Seed;
 use crate::store::Store;
 use crate::sys::{BusyPoll, Verbosity};
+use clients::Clients;
 use connection::Connection;
 use counters::{Counter, Totals};
+use listener::Accepted;
 use worker::Worker;
 
-const BACKLOG: u32 = 1024;
-/// Connections that may hold a request longer than any value: a huge multi-get.
+/// Connections that may hold a request or a reply longer than any value.
 const MAX_LONG_LINES: usize = 8;
 
 pub enum Backend {
@@ -56,17 +61,10 @@ pub struct Server {
     verbosity: Verbosity,
     workers: Vec<Worker>,
     started: Instant,
-    connections: AtomicUsize,
+    clients: Clients,
     long_lines: Semaphore,
     counted_before_reset: Mutex<Totals>,
     stopping: AtomicBool,
-}
-
-pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    socket.set_reuseaddr(true)?;
-    socket.bind(address)?;
-    socket.listen(BACKLOG)
 }
 
 impl Server {
@@ -84,7 +82,7 @@ impl Server {
             verbosity,
             workers: runtimes.into_iter().map(Worker::new).collect(),
             started: Instant::now(),
-            connections: AtomicUsize::new(0),
+            clients: Clients::default(),
             long_lines: Semaphore::new(MAX_LONG_LINES),
             counted_before_reset: Mutex::default(),
             stopping: AtomicBool::new(false),
@@ -92,9 +90,9 @@ impl Server {
     }
 
     /// Accepts connections for as long as it is polled.
-    pub async fn accept(self: Arc<Self>, listener: TcpListener) {
+    pub async fn accept(self: Arc<Self>, listener: Listener) {
         for turn in (0..self.workers.len()).cycle() {
-            match listener.accept().await.and_then(|(stream, _)| stream.into_std()) {
+            match listener.accept().await {
                 Ok(stream) => {
                     _ = self.workers[turn].runtime.spawn(self.clone().serve(turn, stream))
                 }
@@ -106,22 +104,27 @@ impl Server {
         }
     }
 
-    async fn serve(self: Arc<Self>, worker: usize, mut stream: std::net::TcpStream) {
-        let worker = &self.workers[worker];
-        let ended = if self.connections.fetch_add(1, Relaxed) < self.config.conn_limit {
+    async fn serve(self: Arc<Self>, worker: usize, accepted: Accepted) {
+        let (worker, limit) =
+            (&self.workers[worker], self.config.tunables.conn_limit.load(Relaxed));
+        let ended = if let Some(client) = self.clients.admit(accepted.ends(), limit as usize) {
             worker.counters.add(Counter::TotalConnections, 1);
-            match stream.set_nodelay(true).and_then(|()| TcpStream::from_std(stream)) {
-                Ok(stream) => Connection::new(&self, worker, stream).run().await,
+            match accepted.into_stream() {
+                Ok(stream) => Connection::new(&self, worker, stream, client).run().await,
                 Err(error) => Err(error),
             }
         } else {
             worker.counters.add(Counter::RejectedConnections, 1);
-            stream.write_all(b"ERROR Too many open connections\r\n")
+            (&accepted.0).write_all(b"ERROR Too many open connections\r\n")
         };
-        self.connections.fetch_sub(1, Relaxed);
         if let Err(error) = ended {
             tracing::debug!("a client's connection ended: {error}");
         }
+    }
+
+    /// The right to hold a very long request or reply, if it comes in time.
+    async fn long_turn(&self) -> Option<SemaphorePermit<'_>> {
+        tokio::time::timeout(self.config.patience, self.long_lines.acquire()).await.ok()?.ok()
     }
 
     /// Starts no more requests, and gives those under way up to `limit` to be answered.

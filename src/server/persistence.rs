@@ -1,4 +1,4 @@
-//! ARCUS's commands for persistence: `checkpoint`, `config` and `stats persistence`.
+//! ARCUS's commands for persistence: `checkpoint` and `stats persistence`.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -9,8 +9,6 @@ use super::stats::Stat;
 use super::{Alone, Backend, Server};
 use crate::config::Durability;
 use crate::persist::Lsn;
-use crate::protocol::Tunable;
-use crate::protocol::text::write_line;
 
 impl Server {
     pub(super) fn durability(&self) -> Durability {
@@ -29,24 +27,6 @@ impl Server {
             Backend::Alone(_) => bail!("durability is off"),
             Backend::Cluster(cluster) => cluster.checkpoint().await,
         }
-    }
-
-    pub(super) fn configure(&self, tunable: Tunable, value: Option<u32>, out: &mut Vec<u8>) {
-        let (tunables, name) = (&self.config.tunables, tunable.name());
-        let number = if tunable == Tunable::PctSnapshot {
-            &tunables.pct_snapshot
-        } else {
-            &tunables.min_logsize_mb
-        };
-        match (tunable, value) {
-            (Tunable::AsyncLogging, None) => {
-                write_line(&format!("{name} {}", on_off(tunables.async_logging.load(Relaxed))), out)
-            }
-            (Tunable::AsyncLogging, Some(on)) => tunables.async_logging.store(on != 0, Relaxed),
-            (_, None) => write_line(&format!("{name} {}", number.load(Relaxed)), out),
-            (_, Some(value)) => number.store(value, Relaxed),
-        }
-        write_line("END", out);
     }
 
     pub(super) fn persistence_stats(&self, stat: Stat<'_>) {
@@ -103,6 +83,6 @@ impl Server {
     }
 }
 
-fn on_off(on: bool) -> &'static str {
+pub fn on_off(on: bool) -> &'static str {
     if on { "on" } else { "off" }
 }

@@ -5,9 +5,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::counters::{Counter, NAMES, Totals};
 use super::{Backend, Server};
+use crate::cleaner::Subject;
+use crate::config::Protocols;
 use crate::log::Usage;
-use crate::protocol::text::{write_line, write_stat};
-use crate::protocol::{MEMCACHED_VERSION, StatsGroup};
+use crate::protocol::{Answer, StatsGroup, Tunable};
 use crate::store::Store;
 use crate::sys::process::cpu_time;
 
@@ -18,24 +19,29 @@ fn yes_no(yes: bool) -> &'static str {
 }
 
 impl Server {
-    pub(super) fn write_stats(&self, group: StatsGroup, out: &mut Vec<u8>) {
-        let store = self.backend.store();
-        let stat: Stat<'_> = &mut |name, value| write_stat(name, value, out);
+    pub(super) fn stats(&self, group: StatsGroup) -> Answer {
+        let (store, mut stats) = (self.backend.store(), Vec::new());
+        let stat: Stat<'_> = &mut |name, value| stats.push((name.into(), value.to_string()));
         match group {
             StatsGroup::General => self.general(&store, stat),
-            StatsGroup::Settings => self.settings(stat),
+            StatsGroup::Settings => self.settings(&store, stat),
             StatsGroup::Items => self.items(&store, stat),
             StatsGroup::Slabs => self.slabs(&store, stat),
             StatsGroup::Sizes => stat("sizes_status", &"disabled"),
+            StatsGroup::Connections => self.clients.stats(stat),
+            StatsGroup::Scrub => {
+                stat("scrubber:status", &if store.is_reclaiming() { "running" } else { "stopped" });
+                stat("scrubber:cleaned", &store.cleaner.stats.items_reclaimed.load(Relaxed));
+            }
             StatsGroup::Log => log(&store, stat),
             StatsGroup::Cluster => self.cluster(stat),
             StatsGroup::Persistence => self.persistence_stats(stat),
             StatsGroup::Reset => {
                 *self.counted_before_reset.lock() = self.counted();
-                return write_line("RESET", out);
+                return Answer::Line("RESET".into());
             }
         }
-        write_line("END", out);
+        Answer::Stats(stats)
     }
 
     fn counted(&self) -> Totals {
@@ -55,18 +61,19 @@ impl Server {
         stat("pid", &std::process::id());
         stat("uptime", &self.started.elapsed().as_secs());
         stat("time", &clock.wall().as_secs());
-        stat("version", &MEMCACHED_VERSION);
+        stat("version", &self.config.dialect.version());
         stat("ramlog_version", &env!("CARGO_PKG_VERSION"));
         stat("pointer_size", &usize::BITS);
         stat("rusage_user", &format_args!("{:.6}", user.as_secs_f64()));
         stat("rusage_system", &format_args!("{:.6}", system.as_secs_f64()));
-        let connections = self.connections.load(Relaxed);
-        stat("max_connections", &self.config.conn_limit);
+        let (connections, limit) =
+            (self.clients.len(), self.config.tunables.conn_limit.load(Relaxed) as usize);
+        stat("max_connections", &limit);
         stat("curr_connections", &connections);
         stat("connection_structures", &connections);
         NAMES.iter().zip(self.totals()).for_each(|(name, total)| stat(name, &total));
-        stat("limit_maxbytes", &self.config.memory);
-        stat("accepting_conns", &u8::from(connections < self.config.conn_limit));
+        stat("limit_maxbytes", &store.log.geometry().memory());
+        stat("accepting_conns", &u8::from(connections < limit));
         stat("threads", &self.config.threads);
         stat("hash_power_level", &store.index.buckets().ilog2());
         stat("hash_bytes", &store.index.bytes());
@@ -82,11 +89,26 @@ impl Server {
         }
     }
 
-    fn settings(&self, stat: Stat<'_>) {
+    fn settings(&self, store: &Store, stat: Stat<'_>) {
         let config = &self.config;
-        stat("maxbytes", &config.memory);
-        stat("maxconns", &config.conn_limit);
-        stat("tcpport", &config.listen[0].port());
+        stat("maxbytes", &store.log.geometry().memory());
+        for (name, tunable) in Tunable::NAMES {
+            if !matches!(tunable, Tunable::Memory) {
+                stat(name, &self.setting(tunable));
+            }
+        }
+        stat("tcpport", &config.unix_socket.as_ref().map_or(config.listen[0].port(), |_| 0));
+        stat(
+            "domain_socket",
+            &config.unix_socket.as_ref().map_or("NULL".into(), |(path, _)| path.to_string_lossy()),
+        );
+        stat(
+            "umask",
+            &format_args!("{:o}", config.unix_socket.as_ref().map_or(0o700, |(_, mode)| *mode)),
+        );
+        stat("idle_timeout", &config.idle_timeout.unwrap_or_default().as_secs());
+        stat("dump_enabled", &yes_no(config.dumping_enabled));
+        stat("dialect", &format!("{:?}", config.dialect).to_lowercase());
         stat("udpport", &0);
         stat(
             "inter",
@@ -97,12 +119,18 @@ impl Server {
                 .collect::<Vec<_>>()
                 .join(","),
         );
-        stat("verbosity", &self.verbosity.get());
         stat("evictions", &"off");
         stat("num_threads", &config.threads);
         stat("cas_enabled", &"yes");
-        stat("tcp_backlog", &super::BACKLOG);
-        stat("binding_protocol", &"ascii");
+        stat("tcp_backlog", &config.backlog);
+        stat(
+            "binding_protocol",
+            &match config.protocols {
+                Protocols::Auto => "auto-negotiate",
+                Protocols::Ascii => "ascii",
+                Protocols::Binary => "binary",
+            },
+        );
         stat("auth_enabled_sasl", &"no");
         stat("item_size_max", &config.max_value_len);
         stat("flush_enabled", &yes_no(config.flush_enabled));
@@ -182,7 +210,7 @@ fn log(store: &Store, stat: Stat<'_>) {
     stat("live_bytes", &store.log.item_bytes());
     stat("tombstone_bytes", &total(|usage| usage.tombstone_bytes));
     stat("log_bytes", &(total(|usage| usage.seglets) * geometry.seglet_len));
-    stat("index_bytes", &store.index.bytes());
+    stat("index_bytes", &store.index_bytes());
     stat("capacity_bytes", &geometry.capacity());
     stat("stored_bytes", &total(|usage| usage.stored_len));
     stat("appended_bytes", &store.log.end().0);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::items::Session;
+use super::session::Session;
 use super::{Command, Failure, Outcome, Scratch, Store};
 use crate::log::{Busy, LogPosition};
 
@@ -15,6 +15,8 @@ pub struct Progress {
     pub done: usize,
     /// How far the log must be durable before those outcomes may be revealed.
     pub depends_on: LogPosition,
+    /// The last outcome keeps a guarded command from running.
+    pub halted: bool,
 }
 
 impl Store {
@@ -46,21 +48,19 @@ impl Store {
                     );
                 }
             }
-            let mut session = Session {
-                store: self,
-                now,
-                pinned,
-                appender: None,
-                depends_on: progress.depends_on,
-            };
+            let mut session = Session::new(self, now, pinned, progress.depends_on);
             let mut go_on = Ok(true);
             for command in window {
-                go_on = session.run(command, data, scratch, |outcome, value| {
-                    emit(progress.done, outcome, value)
-                });
+                go_on = if command.guarded && progress.halted {
+                    Ok(emit(progress.done, Outcome::Skipped, &[]))
+                } else {
+                    session.run(command, data, scratch, |outcome, value| {
+                        progress.halted = outcome.halts();
+                        emit(progress.done, outcome, value)
+                    })
+                };
                 if go_on.is_ok() {
-                    *progress =
-                        Progress { done: progress.done + 1, depends_on: session.depends_on };
+                    (progress.done, progress.depends_on) = (progress.done + 1, session.depends_on);
                 }
                 if !matches!(go_on, Ok(true)) {
                     break;
@@ -69,6 +69,8 @@ impl Store {
             if session.appender.take().is_some() && self.index.is_crowded() {
                 self.index.grow(window.len(), &mut scratch.entry);
             }
+            scratch.answer.clear();
+            scratch.answer.shrink_to(64 << 10);
             if !go_on? {
                 break;
             }
@@ -82,10 +84,10 @@ impl Store {
         commands: &[Command],
         data: &[u8],
         scratch: &mut Scratch,
-        patience: Duration,
+        (halted, patience): (bool, Duration),
         mut emit: impl FnMut(usize, Outcome, &[u8]) -> bool,
     ) -> Progress {
-        let mut progress = Progress::default();
+        let mut progress = Progress { halted, ..Progress::default() };
         if self
             .retry(patience, || self.execute(commands, data, scratch, &mut progress, &mut emit))
             .await

@@ -1,12 +1,14 @@
 //! The one command type that every protocol parses into, and its outcomes.
 //!
-//! Commands own no bytes: they point into the buffer of their batch.
+//! Keys and values are not copied: commands point into the buffer of their batch.
 
 use std::fmt;
 
 use rkyv::{Archive, Deserialize, Serialize};
 
+use super::{CollectionOp, Facts, Listing, Meta, Status, Step};
 use crate::index::{KeyHash, Seed};
+use crate::log::Header;
 
 /// A stretch of a batch's buffer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Archive, Serialize, Deserialize)]
@@ -45,6 +47,38 @@ pub enum Expiry {
     In(u32),
     /// A Unix time.
     At(u32),
+    /// ARCUS's items that neither expire nor are evicted.
+    Sticky,
+}
+
+/// The expiry of a sticky item, on the log's clock.
+pub const STICKY: u32 = u32::MAX;
+
+/// How long an item has left: seconds, or one of two constants.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct Lifetime(pub u32);
+
+impl Lifetime {
+    pub const ENDLESS: Self = Self(STICKY - 1);
+    pub const STICKY: Self = Self(STICKY);
+
+    pub fn of(header: &Header, now: u32) -> Self {
+        match header.expires {
+            0 => Self::ENDLESS,
+            STICKY => Self::STICKY,
+            expires => Self(expires.saturating_sub(now)),
+        }
+    }
+
+    pub fn seconds(self) -> Option<u32> {
+        (self.0 < Self::ENDLESS.0).then_some(self.0)
+    }
+}
+
+impl Default for Lifetime {
+    fn default() -> Self {
+        Self::ENDLESS
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
@@ -57,29 +91,42 @@ pub enum Mode {
     Cas(u64),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
 pub enum Op {
     Get,
     GetAndTouch(Expiry),
     Touch(Expiry),
-    Store { mode: Mode, flags: u32, expiry: Expiry },
+    Store {
+        mode: Mode,
+        flags: u32,
+        expiry: Expiry,
+    },
     Delete,
-    Increment(u64),
-    Decrement(u64),
+    Count(Step),
+    /// Boxed, so that the classic commands stay small.
+    Meta(Box<Meta>),
+    Collection(Box<CollectionOp>),
 }
 
 impl Op {
     #[inline]
     pub fn is_write(&self) -> bool {
-        !matches!(self, Self::Get)
+        match self {
+            Self::Get => false,
+            Self::Meta(meta) => meta.is_write(),
+            Self::Collection(op) => op.action.is_write(),
+            _ => true,
+        }
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
 pub struct Command {
     pub op: Op,
     pub key: Span,
     pub value: Span,
+    /// It runs only if the command before it did, without an error.
+    pub guarded: bool,
     /// Filled in by each node that handles the command.
     #[rkyv(with = rkyv::with::Skip)]
     pub hash: KeyHash,
@@ -88,7 +135,7 @@ pub struct Command {
 impl Command {
     #[inline]
     pub fn new(op: Op, key: Span, value: Span) -> Self {
-        Self { op, key, value, hash: KeyHash::default() }
+        Self { op, key, value, guarded: false, hash: KeyHash::default() }
     }
 
     #[inline]
@@ -112,7 +159,28 @@ pub enum Outcome {
     Touched,
     Number(u64),
     NotNumeric,
+    /// The key holds another kind of item than the command is for.
+    WrongType,
+    /// Of a meta command. A value that was asked for, or a counter's digits, travel beside it.
+    Item(Facts),
+    Status(Status),
+    Elements(Listing),
+    Attributes {
+        flags: u32,
+        lifetime: Lifetime,
+        count: u32,
+    },
+    /// It was guarded, and did not run.
+    Skipped,
     Failed(Failure),
+}
+
+impl Outcome {
+    /// Whether it keeps a guarded command from running.
+    #[inline]
+    pub fn halts(&self) -> bool {
+        matches!(self, Self::NotNumeric | Self::Skipped | Self::Failed(_))
+    }
 }
 
 /// Why a command has no answer.
@@ -128,6 +196,8 @@ pub enum Failure {
     NotSynced,
     DiskFailing,
     Damaged,
+    TooManyElements,
+    Loading,
 }
 
 impl fmt::Display for Failure {
@@ -139,6 +209,8 @@ impl fmt::Display for Failure {
             Self::NotSynced => "outcome unknown: the command log could not be synced",
             Self::DiskFailing => "the command log cannot be written: the disk is full or failing",
             Self::Damaged => "the key's data is damaged on disk; see the server's log",
+            Self::TooManyElements => "too many elements for one command; take them in parts",
+            Self::Loading => "the node is still loading its data",
             Self::TooFewBackups => "too few backups are alive",
             Self::NoMaster => "no master could serve the key in time; see ramlog cluster status",
             Self::OutcomeUnknown => "outcome unknown: the master did not confirm the request",

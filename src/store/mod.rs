@@ -1,31 +1,45 @@
 //! A master's data: a log, its index and its cleaner, and the meaning of commands on them.
 
+mod access;
 mod batch;
+mod collection;
 mod command;
 mod flush;
 mod items;
+mod meta;
+mod purge;
 mod replay;
 mod scan;
+mod session;
 #[cfg(test)]
 pub mod tests;
+pub mod walk;
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
-pub use command::{Command, Expiry, Failure, Mode, Op, Outcome, Span};
-pub use flush::FlushState;
-pub use items::Scratch;
+use parking_lot::Mutex;
+
+#[cfg(any(test, fuzzing))]
+pub use batch::Progress;
+pub use collection::*;
+pub use command::{Command, Expiry, Failure, Lifetime, Mode, Op, Outcome, STICKY, Span};
+pub use flush::{Flush, FlushState};
+pub use meta::{Facts, Fetch, Meta, Verb};
 pub use replay::{Replay, ReplayStop};
+pub use session::Scratch;
 
 use crate::cleaner::{Cleaner, Subject};
-use crate::config::{Config, Durability};
-use crate::index::{Index, Seed, Slot};
-use crate::log::{Busy, Geometry, Header, Home, Log, Version};
+use crate::config::{Config, Durability, memory_range};
+use crate::index::{Index, KeyHash, Seed, Slot};
+use crate::log::{Address, Busy, ElementKey, Geometry, Header, Home, Log, Version};
 use crate::sys::Clock;
+use access::Accesses;
 use flush::Flushes;
+use purge::Purge;
 
 /// A change that grows an item by no more than this passes in a full store: a touch, a counter.
 const SMALL_GROWTH: usize = 20;
@@ -65,9 +79,14 @@ pub struct Store {
     pub index: Index,
     pub cleaner: Cleaner,
     flushes: Flushes,
+    collections: Collections,
+    accesses: Accesses,
+    purge: Mutex<Option<Purge>>,
     max_value_len: usize,
-    capacity: usize,
-    slack: usize,
+    /// These follow the geometry, which is too slow to ask for each write.
+    capacity: AtomicUsize,
+    slack: AtomicUsize,
+    loading: AtomicBool,
     /// Room that is kept for data which is yet to be loaded.
     promised: AtomicUsize,
     writable: AtomicBool,
@@ -86,21 +105,56 @@ impl Store {
         let log = Log::new(geometry, home, time.unwrap_or(clock.wall()), version_floor, clock)?;
         Ok(Arc::new(Self {
             index: Index::new(log.pool().clone(), seed),
+            accesses: Accesses::new(log.now()),
             log,
+            collections: Collections::new(),
+            purge: Mutex::new(None),
+            loading: AtomicBool::new(false),
             cleaner: Cleaner::default(),
             flushes: Flushes::new(),
             max_value_len,
-            capacity: geometry.capacity(),
-            slack: geometry.slack(),
+            capacity: geometry.capacity().into(),
+            slack: geometry.slack().into(),
             promised: AtomicUsize::new(0),
             writable: AtomicBool::new(true),
         }))
     }
 
+    #[inline]
+    fn capacity(&self) -> usize {
+        self.capacity.load(Relaxed)
+    }
+
+    fn slack(&self) -> usize {
+        self.slack.load(Relaxed)
+    }
+
+    /// Moves the memory limit, in small steps where it falls. False if the data would not
+    /// fit, or the limit is out of reach. When the log is busy it has moved part of the way.
+    pub fn resize(&self, memory: usize) -> Result<bool, Busy> {
+        // The head keeps writers and other callers out.
+        let (_appender, old) = (self.log.appender(), self.log.geometry());
+        let wanted = Geometry::new(memory, old.segment_len);
+        let in_reach = memory_range(old.segment_len).contains(&memory)
+            && wanted.seglets <= self.log.arena().seglets();
+        if !in_reach || wanted.seglets < old.seglets && self.used_or_promised() > wanted.capacity()
+        {
+            return Ok(false);
+        }
+        let mut geometry = old;
+        while geometry.seglets != wanted.seglets {
+            geometry.seglets = wanted.seglets.max(geometry.seglets - old.seglets_per_segment() / 4);
+            self.log.pool().set_limit(geometry.seglets).then_some(()).ok_or(Busy)?;
+            self.capacity.store(geometry.capacity(), Relaxed);
+            self.slack.store(geometry.slack(), Relaxed);
+        }
+        Ok(true)
+    }
+
     /// The bytes that count against the capacity.
     #[inline]
     fn used(&self) -> usize {
-        self.log.item_bytes() + self.index.bytes()
+        self.log.item_bytes() + self.index_bytes()
     }
 
     #[inline]
@@ -116,6 +170,7 @@ impl Store {
     /// Keeps room for stored data, and keeps expired items in memory: each hides older ones.
     pub fn begin_loading(&self, used: usize, items: usize) {
         self.promised.store(used.saturating_sub(self.used()), Relaxed);
+        self.loading.store(true, Release);
         self.index.expect(items);
         self.log.set_reclaim_limit(self.log.now());
     }
@@ -141,6 +196,7 @@ impl Store {
 
     pub fn end_loading(&self) {
         self.promised.store(0, Relaxed);
+        self.loading.store(false, Release);
         self.index.expect(0);
         self.log.set_reclaim_limit(u32::MAX);
     }
@@ -164,26 +220,34 @@ impl Store {
 
     /// How many more bytes of entries and index would fit.
     pub fn room(&self) -> usize {
-        self.capacity.saturating_sub(self.used())
+        self.capacity().saturating_sub(self.used())
     }
 
     /// Whether an entry of `len` bytes may be stored, perhaps in place of one of `replaced_len`.
     #[inline]
     fn admits(&self, len: usize, replaced_len: Option<usize>) -> Result<bool, Busy> {
         self.unless_reclaiming(Self::used_or_promised, |used| match replaced_len {
-            None => used + len <= self.capacity,
+            None => used + len <= self.capacity(),
             Some(old) => {
-                let stays_within =
-                    len <= old + SMALL_GROWTH || (used + len).saturating_sub(old) <= self.capacity;
+                let stays_within = len <= old + SMALL_GROWTH
+                    || (used + len).saturating_sub(old) <= self.capacity();
                 // Both entries exist for a moment, and the cleaner needs the rest of the slack.
-                stays_within && used + len <= self.capacity + self.slack / 3
+                stays_within && used + len <= self.capacity() + self.slack() / 3
             }
         })
     }
 
+    /// Whether one command may log this many bytes of tombstones. They must share a segment, and in
+    /// a full store the slack.
+    fn admits_tombstones(&self, len: usize) -> bool {
+        let Geometry { segment_len, seglet_len, .. } = self.log.geometry();
+        let room = (self.capacity() + self.slack() / 2).saturating_sub(self.used());
+        len <= room.clamp(seglet_len, segment_len / 8 * 5)
+    }
+
     /// More lenient than `admits`, so that whatever one store held fits another of its size.
     fn admits_recovered(&self, len: usize) -> Result<bool, Busy> {
-        self.unless_reclaiming(Self::used, |used| used + len <= self.capacity + self.slack / 2)
+        self.unless_reclaiming(Self::used, |used| used + len <= self.capacity() + self.slack() / 2)
     }
 
     /// Expired and flushed items count as live until they are swept, so a refusal waits for that.
@@ -197,7 +261,19 @@ impl Store {
             return Ok(true);
         }
         // Asked again, since a sweep may have ended just now.
-        if self.cleaner.may_reclaim(self) { Err(Busy) } else { Ok(fits(used(self))) }
+        if self.is_reclaiming() { Err(Busy) } else { Ok(fits(used(self))) }
+    }
+
+    /// Whether some of what counts as live may be about to go. If so, hurries it.
+    pub fn is_reclaiming(&self) -> bool {
+        self.cleaner.may_reclaim(self) || self.is_purging()
+    }
+
+    /// Whether clients may see an item that the index has.
+    #[inline(always)]
+    fn is_live(&self, header: &Header, key: &[u8], hash: KeyHash, now: u32) -> bool {
+        !self.is_void(header, now, || hash.slot())
+            && !self.flushes.hides(header.version, key, || hash.slot())
     }
 
     /// The second, on the log's clock, at which something expires; 0 for never.
@@ -205,11 +281,16 @@ impl Store {
     fn deadline(&self, expiry: Expiry, now: u32) -> u32 {
         match expiry {
             Expiry::Never => 0,
-            Expiry::In(seconds) => now.saturating_add(seconds).max(1),
+            Expiry::In(seconds) => now.saturating_add(seconds).clamp(1, STICKY - 1),
+            Expiry::Sticky => STICKY,
             Expiry::At(time) => {
                 let left = u64::from(time).saturating_sub(self.log.clock().wall().as_secs());
                 // Both clocks are read afresh, or a second that turned since `now` would be lost.
-                if left == 0 { 1 } else { self.log.now().saturating_add(left as u32) }
+                if left == 0 {
+                    1
+                } else {
+                    self.log.now().saturating_add(left as u32).min(STICKY - 1)
+                }
             }
         }
     }
@@ -233,8 +314,27 @@ impl Subject for Store {
         header.is_expired(now) || self.flushes.covers(header.version, slot)
     }
 
-    fn tick(&self) {
+    #[inline]
+    fn forget(&self, header: &Header, hash: KeyHash) {
+        if header.is_collection() {
+            self.collections.discard(&self.log, CollectionId::of(header, hash));
+        }
+    }
+
+    fn move_element(&self, key: ElementKey<'_>, at: Address, copy: impl FnOnce() -> Address) {
+        self.collections.relocate(&self.log, key, at, copy);
+    }
+
+    #[inline]
+    fn index_bytes(&self) -> usize {
+        self.index.bytes() + self.collections.bytes()
+    }
+
+    fn tick(&self) -> bool {
+        let now = self.log.now();
+        self.accesses.tick(now, || self.log.appender().last_version());
+        self.collections.trim_heap(&self.log);
         // If the log is busy, the next tick or command tries again.
-        let _ = self.apply_due_flushes(self.log.now());
+        self.apply_due_flushes(now).and_then(|()| self.purge()).unwrap_or(false)
     }
 }

@@ -2,14 +2,19 @@
 //!
 //! The highest version of a key wins, and a tombstone wins a tie. Feeding all tombstones first is
 //! not needed for that, but then no dead item is ever copied, and a full store fits again.
+//!
+//! One order is needed: a collection's item comes before its elements. Those of no loaded
+//! collection are dropped, so that the remains of deleted ones take no memory.
 
 use std::sync::Arc;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::collection::{COLLECTION_COST, CollectionId, ELEMENT_COST, Elements, Ref};
 use super::{FlushState, Store};
+use crate::cleaner::Subject;
 use crate::index::{KeyHash, SlotSet};
-use crate::log::{Busy, Entries, Entry, Kind, SideLog, SwapId, tombstone_len};
+use crate::log::{Busy, ElementKey, Entries, Entry, Header, Kind, SideLog, SwapId, tombstone_len};
 
 /// Entries whose buckets are prefetched together.
 const RUN: usize = 32;
@@ -49,6 +54,8 @@ pub struct Replay {
     graves: FxHashMap<[u64; 2], u64>,
     /// The graves lie outside the pool, and take some 50 bytes each.
     max_graves: usize,
+    /// The collections that still take elements.
+    unfinished: FxHashSet<CollectionId>,
     scratch: Vec<u8>,
 }
 
@@ -64,29 +71,51 @@ impl Replay {
             now,
             side: SideLog::default(),
             graves: FxHashMap::default(),
+            unfinished: FxHashSet::default(),
             scratch: Vec::new(),
         }
     }
 
-    /// For a node's own files, which cannot be split by slot if their dead keys are many.
+    /// For a node's own files or a single slot, which cannot be split if their dead keys are many.
     pub fn keep_all_graves(&mut self) {
         self.max_graves = usize::MAX;
     }
 
+    fn loaded(&mut self, key: &[u8], hash: KeyHash) -> Option<Header> {
+        let (index, arena) = (&self.store.index, self.store.log.arena());
+        let is_key = |at| arena.header_if_key(at, key, &mut self.scratch);
+        index.find(hash, &crossbeam_epoch::pin(), is_key).map(|(_, header)| header)
+    }
+
     /// Whether any entry of the key has been fed, or the key is excluded.
     pub fn knows(&mut self, key: &[u8], hash: KeyHash) -> bool {
-        let (index, arena) = (&self.store.index, self.store.log.arena());
-        index
-            .find(hash, &crossbeam_epoch::pin(), |at| {
-                arena.header_if_key(at, key, &mut self.scratch)
-            })
-            .is_some()
-            || self.graves.contains_key(&index.seed().fingerprint(key))
+        self.loaded(key, hash).is_some()
+            || self.graves.contains_key(&self.store.index.seed().fingerprint(Kind::Item, key))
+    }
+
+    fn collection(&mut self, key: &[u8], hash: KeyHash) -> Option<CollectionId> {
+        self.loaded(key, hash)
+            .filter(Header::is_collection)
+            .map(|item| CollectionId::of(&item, hash))
+    }
+
+    /// Whether the key holds a collection whose elements may not all have been fed.
+    pub fn lacks_elements(&mut self, key: &[u8], hash: KeyHash) -> bool {
+        self.collection(key, hash).is_some_and(|id| self.unfinished.contains(&id))
+    }
+
+    pub fn has_collections(&self) -> bool {
+        !self.unfinished.is_empty()
+    }
+
+    /// Leaves the key's collection to clients: its elements are ignored from now on.
+    pub fn finish_elements(&mut self, key: &[u8], hash: KeyHash) {
+        self.collection(key, hash).map(|id| self.unfinished.remove(&id));
     }
 
     /// Leaves the key to clients: its entries are ignored from now on.
     pub fn exclude(&mut self, key: &[u8]) {
-        self.graves.insert(self.store.index.seed().fingerprint(key), u64::MAX);
+        self.graves.insert(self.store.index.seed().fingerprint(Kind::Item, key), u64::MAX);
     }
 
     /// Replays the entries in `bytes`, and leaves it at the first that it could not.
@@ -129,10 +158,11 @@ impl Replay {
     fn gather<'a>(&self, entries: &[Entry<'a>], run: &mut Vec<Next<'a>>) {
         let index = &self.store.index;
         run.extend(entries.iter().take(RUN).map(|&entry| {
+            let (seed, kind) = (index.seed(), entry.header.kind);
             let (hash, fingerprint) =
-                (index.seed().hash(entry.key()), index.seed().fingerprint(entry.key()));
+                (seed.hash_of(kind, entry.key()), seed.fingerprint(kind, entry.key()));
             index.prefetch_bucket(hash);
-            let wanted = matches!(entry.header.kind, Kind::Item | Kind::Tombstone)
+            let wanted = kind.is_keyed()
                 && self.slots.contains(hash.slot())
                 && entry.header.version > self.flushes.cutoff(hash.slot())
                 && !self.store.flushes.covers(entry.header.version, || hash.slot());
@@ -155,9 +185,19 @@ impl Replay {
         }
         let Next { entry, hash, fingerprint, .. } = *next;
         let (log, key, version) = (&store.log, entry.key(), entry.header.version);
-        let kills = entry.header.kind == Kind::Tombstone || entry.header.is_expired(self.now);
+        let kills = entry.header.kind.is_tombstone() || entry.header.is_expired(self.now);
         if kills && self.graves.len() >= self.max_graves {
             return Err(ReplayStop::Full);
+        }
+        if entry.header.kind.is_of_element() {
+            self.apply_element(store, entry)?;
+            self.graves.extend(kills.then_some((fingerprint, version.0)));
+            return Ok(());
+        }
+        let opens =
+            (!kills && entry.header.is_collection()).then(|| CollectionId::of(&entry.header, hash));
+        if opens.is_some() {
+            store.collections.make_room(log)?;
         }
         let locked = store.index.lock(hash);
         let loaded =
@@ -185,9 +225,19 @@ impl Replay {
         if let Some(cell) = cell {
             // What replay supersedes is in this log by now, and must not return at the next crash.
             let superseded = loaded.filter(|_| log.needs_tombstone(true));
-            self.side.reserve(log, len + superseded.map_or(0, |_| tombstone_len(key)))?;
+            self.side.reserve(log, len + superseded.map_or(0, |_| tombstone_len(key.len())))?;
             if let Some((_, (at, old))) = superseded {
                 self.side.bury(log, key, (at, &old));
+            }
+            if let Some((_, (_, old))) = loaded
+                && opens != Some(CollectionId::of(&old, hash))
+            {
+                store.forget(&old, hash);
+            }
+            if let Some(id) = opens {
+                store.collections.open(id);
+                self.unfinished.insert(id);
+                store.keep_promise(COLLECTION_COST);
             }
             if kills {
                 locked.remove(cell, Default::default());
@@ -199,6 +249,45 @@ impl Replay {
         }
         if kills {
             self.graves.insert(fingerprint, version.0);
+        }
+        Ok(())
+    }
+
+    fn apply_element(&mut self, store: &Store, entry: Entry<'_>) -> Result<(), ReplayStop> {
+        let (log, arena, key) = (&store.log, store.log.arena(), ElementKey::decode(entry.key()));
+        let (version, kills) = (entry.header.version, entry.header.kind.is_tombstone());
+        let unfinished = self.unfinished.contains(&key.into());
+        let Some(mut collection) = unfinished.then(|| store.collections.lock(key.into())).flatten()
+        else {
+            return Ok(());
+        };
+        let tree = &collection.tree;
+        let at = Elements { tree, arena, scratch: &mut self.scratch }.search(key.name);
+        let old =
+            at.ok().map(|at| tree.get(at).at()).map(|at| (at, arena.header(at, &mut self.scratch)));
+        if old.map_or(kills, |(_, old)| old.version > version || old.version == version && !kills) {
+            return Ok(());
+        }
+        let len = if kills { 0 } else { entry.bytes.len() };
+        if !kills {
+            store.admits_recovered(len)?.then_some(()).ok_or(ReplayStop::Full)?;
+            store.collections.make_room(log)?;
+        }
+        let superseded = old.filter(|_| log.needs_tombstone(true));
+        self.side.reserve(log, len + superseded.map_or(0, |_| tombstone_len(entry.key().len())))?;
+        if let Some((at, old)) = superseded {
+            self.side.bury(log, entry.key(), (at, &old));
+        }
+        if let (true, Ok(position)) = (kills, at) {
+            store.collections.remove(log, &mut collection, &[position]);
+        } else {
+            store.collections.put(
+                log,
+                &mut collection,
+                at,
+                Ref::new(key.name, self.side.append(entry), len),
+            );
+            store.keep_promise(len + ELEMENT_COST);
         }
         Ok(())
     }
@@ -222,15 +311,14 @@ impl Replay {
     pub fn abandon(mut self) {
         let Store { log, index, .. } = &*self.store;
         for segment in self.side.seal(log) {
-            for (at, header) in segment.scan() {
-                let locked = index.lock(index.seed().hash(log.arena().view(
-                    at,
-                    header.key_range(),
-                    &mut self.scratch,
-                )));
+            for (at, header) in segment.scan().filter(|(_, header)| header.kind == Kind::Item) {
+                let hash =
+                    index.seed().hash(log.arena().view(at, header.key_range(), &mut self.scratch));
+                let locked = index.lock(hash);
                 if let Some(cell) = locked.cell_of(at) {
                     locked.remove(cell, Default::default());
                     log.account(0, Some((at, header.len())));
+                    self.store.forget(&header, hash);
                 }
             }
         }

@@ -26,28 +26,30 @@ impl Clock for SystemClock {
 }
 
 /// A clock that moves only when a test moves it.
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub struct ManualClock(parking_lot::Mutex<(Duration, Duration)>);
 
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 impl ManualClock {
     pub fn new() -> std::sync::Arc<Self> {
         let start = (Duration::from_secs(1000), Duration::from_secs(1_800_000_000));
         std::sync::Arc::new(Self(parking_lot::Mutex::new(start)))
     }
 
+    #[cfg(test)]
     pub fn advance(&self, by: Duration) {
         let mut times = self.0.lock();
         *times = (times.0 + by, times.1 + by);
     }
 
+    #[cfg(test)]
     pub fn step_wall(&self, seconds: i64) {
         let wall = &mut self.0.lock().1;
         *wall = Duration::from_secs(wall.as_secs().saturating_add_signed(seconds));
     }
 }
 
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 impl Clock for ManualClock {
     fn monotonic(&self) -> Duration {
         self.0.lock().0

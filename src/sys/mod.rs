@@ -10,7 +10,7 @@ mod syslog;
 pub mod test_disk;
 
 pub use busy_poll::BusyPoll;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub use clock::ManualClock;
 pub use clock::{Clock, SystemClock};
 pub use disk::{Disk, DiskFile, SystemDisk, at_path, parent, replace_file};

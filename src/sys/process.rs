@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use nix::sys::resource::{Resource, UsageWho, getrlimit, getrusage, setrlimit};
 use nix::sys::time::TimeValLike;
+use nix::time::{ClockId, clock_gettime};
+use nix::unistd::{SysconfVar, sysconf};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 /// Raises the limit on open files as far as allowed, and returns it.
@@ -21,6 +23,16 @@ pub fn cpu_time() -> (Duration, Duration) {
         duration(usage.user_time().num_microseconds()),
         duration(usage.system_time().num_microseconds()),
     )
+}
+
+/// Seconds since some moment, from a clock that costs next to nothing to read.
+pub fn coarse_seconds() -> u64 {
+    clock_gettime(ClockId::CLOCK_MONOTONIC_COARSE).expect("Linux has a coarse clock").tv_sec()
+        as u64
+}
+
+pub fn page_len() -> usize {
+    sysconf(SysconfVar::PAGE_SIZE).ok().flatten().expect("Linux has a page size") as usize
 }
 
 pub fn cores() -> usize {

@@ -14,7 +14,7 @@ use super::{MasterId, Request, Response};
 
 /// Calls that may be queued on a lane, and again that may be under way on it.
 pub const MAX_CALLS: usize = 4096;
-const MAX_FRAME_LEN: usize = 32 << 20;
+const MAX_FRAME_LEN: usize = 72 << 20;
 /// Longer payloads are handed to QUIC as they are, not copied behind their body.
 const MAX_COPIED_LEN: usize = 4 << 10;
 const READ_LEN: usize = 64 << 10;

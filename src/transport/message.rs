@@ -6,10 +6,11 @@ use rkyv::{Archive, Deserialize, Serialize};
 
 use crate::index::SlotSet;
 use crate::log::SegmentId;
-use crate::store::{Command, Expiry, Failure, Outcome, Span};
+use crate::store::walk::{Page, Query};
+use crate::store::{Command, Failure, Flush, Outcome, Span};
 
 /// Offered in the TLS handshake, which fails between nodes that differ.
-pub const WIRE_VERSION: &[u8] = b"ramlog/1";
+pub const WIRE_VERSION: &[u8] = b"ramlog/2";
 
 /// One incarnation of a node, and its log. Never reused in a cluster.
 #[derive(
@@ -76,9 +77,13 @@ pub enum Request {
         patience_ms: u32,
     },
     Flush {
-        id: u64,
+        flush: Flush,
         slots: SlotSet,
-        when: Expiry,
+        patience_ms: u32,
+    },
+    Walk {
+        query: Query,
+        slots: SlotSet,
         patience_ms: u32,
     },
 }
@@ -112,8 +117,16 @@ pub enum Part {
     /// The last digest and flush record, and the length up to the last whole command. With
     /// `salvage`, damage only ends the replica early.
     Records { salvage: bool },
-    /// The tombstones or the items of `slots`, within the first `len` bytes or the whole replica.
-    Entries { tombstones: bool, slots: SlotSet, len: Option<u32> },
+    /// Some entries of `slots`, within the first `len` bytes or the whole replica.
+    Entries { stage: Stage, slots: SlotSet, len: Option<u32> },
+}
+
+/// In the order in which a recovery wants them, so that nothing dead takes up memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum Stage {
+    Tombstones,
+    Items,
+    Elements,
 }
 
 #[derive(Clone, Debug, Archive, Serialize, Deserialize)]
@@ -134,6 +147,10 @@ pub enum Response {
     Damaged(String),
     /// For the first so many commands; the others did not run. The payload holds the values.
     Outcomes(Vec<(Outcome, Span)>),
+    Flushed {
+        found: bool,
+    },
+    Page(Page),
     Failed(Failure),
     /// Nothing was done, for the reason given.
     Refused(String),

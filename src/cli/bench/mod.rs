@@ -1,5 +1,6 @@
 //! `ramlog bench`: a closed-loop load generator. Each connection sends a batch and reads its replies.
 
+mod trees;
 mod wire;
 
 use std::io::Write;
@@ -15,6 +16,7 @@ use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 
 use crate::config::{ByteSize, resolve};
+use trees::Tree;
 use wire::{Answer, Protocol, Template};
 
 /// How long one batch may go unanswered.
@@ -32,6 +34,12 @@ enum Workload {
     Fill,
     /// Read every key once
     Check,
+    /// Give one b+tree, or sorted set, as many elements as --keys says
+    TreeFill,
+    /// Insert an element at a random place of that tree, and delete it again
+    TreeInsert,
+    /// Read ten elements from a random place of that tree
+    TreeGet,
 }
 
 #[derive(Args)]
@@ -149,26 +157,37 @@ async fn drive(
 ) -> Result<Tally> {
     let get = Template::new(args.protocol, args.key_size as usize, None);
     let set = Template::new(args.protocol, args.key_size as usize, Some(args.value_size.0));
+    let tree = Tree::new(args.protocol, args.keys, args.value_size.0);
     let (mut random, mut tally) = (fastrand::Rng::new(), Tally::new());
     let mut each_key = (number..args.keys).step_by(args.connections as usize);
     let (mut output, mut input) = (Vec::new(), Vec::with_capacity(16 << 10));
     loop {
         let sent_at = Instant::now();
-        let mut next = || match args.workload {
-            Workload::Fill => Some((&set, each_key.next()?)),
-            Workload::Check => Some((&get, each_key.next()?)),
-            _ if sent_at >= end => None,
-            Workload::Get => Some((&get, random.u64(..args.keys))),
-            Workload::Set => Some((&set, random.u64(..args.keys))),
-            Workload::Mixed => {
-                Some((if random.u8(..10) == 0 { &set } else { &get }, random.u64(..args.keys)))
-            }
-        };
+        let mut count = 0;
         output.clear();
-        let count = (0..args.depth)
-            .map_while(|_| next())
-            .map(|(template, key)| template.write(key, &mut output))
-            .count();
+        while count < args.depth as usize {
+            let (key, out) = (random.u64(..args.keys), &mut output);
+            match args.workload {
+                Workload::Fill | Workload::Check | Workload::TreeFill => {
+                    match (each_key.next(), args.workload) {
+                        (None, _) => break,
+                        (Some(key), Workload::Fill) => set.write(key, out),
+                        (Some(key), Workload::Check) => get.write(key, out),
+                        (Some(key), _) => tree.fill(key, out),
+                    }
+                }
+                _ if sent_at >= end => break,
+                Workload::Mixed if random.u8(..10) == 0 => set.write(key, out),
+                Workload::Get | Workload::Mixed => get.write(key, out),
+                Workload::Set => set.write(key, out),
+                Workload::TreeInsert => {
+                    tree.insert_and_delete(key, number, out);
+                    count += 1;
+                }
+                Workload::TreeGet => tree.get(key.min(args.keys.saturating_sub(10)), out),
+            }
+            count += 1;
+        }
         if count == 0 {
             return Ok(tally);
         }

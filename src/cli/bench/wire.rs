@@ -1,7 +1,5 @@
 //! Requests and replies as the load generator speaks them, to memcached or to Redis.
 
-use std::io::Write;
-
 use anyhow::{Result, bail};
 use clap::ValueEnum;
 
@@ -50,9 +48,21 @@ impl Template {
 }
 
 pub fn write_wait(replicas: usize, out: &mut Vec<u8>) {
-    let count = replicas.to_string();
-    write!(out, "*3\r\n$4\r\nWAIT\r\n${}\r\n{count}\r\n$1\r\n0\r\n", count.len())
-        .expect("a vector takes any write");
+    write_redis(&["WAIT", &replicas.to_string(), "0"], out);
+}
+
+pub fn write_redis(words: &[&str], out: &mut Vec<u8>) {
+    let header = |kind: u8, len: usize, out: &mut Vec<u8>| {
+        out.push(kind);
+        out.extend_from_slice(itoa::Buffer::new().format(len).as_bytes());
+        out.extend_from_slice(b"\r\n");
+    };
+    header(b'*', words.len(), out);
+    for word in words {
+        header(b'$', word.len(), out);
+        out.extend_from_slice(word.as_bytes());
+        out.extend_from_slice(b"\r\n");
+    }
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -78,10 +88,22 @@ pub fn parse_reply(input: &[u8]) -> Result<Option<(Answer, usize)>> {
         }
     };
     let answer = match line {
+        // A list of elements has no key before its flags.
+        _ if line.starts_with(b"VALUE 0 ") && memchr::memchr_iter(b' ', line).count() == 2 => {
+            let end = memchr::memmem::find(input, b"\nEND\r\n");
+            return Ok(end.map(|at| (Answer::Done, at + 6)));
+        }
+        b"*0" | b"NOT_FOUND" | b"NOT_FOUND_ELEMENT" => Answer::Miss,
+        [b'*', count @ ..] => {
+            let lines = 2 * str::from_utf8(count)?.parse::<usize>()?;
+            return Ok(memchr::memchr_iter(b'\n', input)
+                .nth(lines)
+                .map(|at| (Answer::Done, at + 1)));
+        }
         [b'V', ..] => return with_value(b"\r\nEND\r\n"),
         b"END" | b"$-1" => Answer::Miss,
         [b'$', ..] => return with_value(b"\r\n"),
-        b"STORED" | b"+OK" | [b':', ..] => Answer::Done,
+        b"STORED" | b"CREATED_STORED" | b"DELETED" | b"+OK" | [b':', ..] => Answer::Done,
         [b'-', ..] => Answer::Error,
         _ if line.starts_with(b"SERVER_ERROR") => Answer::Error,
         _ => bail!("unexpected reply: {}", String::from_utf8_lossy(line)),

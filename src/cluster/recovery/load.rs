@@ -10,7 +10,7 @@ use crate::index::SlotSet;
 use crate::log::Busy;
 use crate::store::{Replay, ReplayStop};
 use crate::sys::blocking;
-use crate::transport::Part;
+use crate::transport::{Part, Stage};
 
 /// Segments that are fetched ahead of the replay.
 const MAX_FETCHES: usize = 4;
@@ -34,6 +34,7 @@ impl Recovery<'_> {
 
         let mut replay =
             Some(Replay::new(store.clone(), slots.clone(), dead.digest.time, dead.flushes));
+        replay.iter_mut().filter(|_| slots.len() == 1).for_each(Replay::keep_all_graves);
         let loaded = self.replay_all(&mut replay, slots, &dead.sources).await;
         let replay = replay.expect("the replay is put back after each segment");
         let complete = match loaded {
@@ -56,10 +57,12 @@ impl Recovery<'_> {
         slots: &SlotSet,
         sources: &[Source],
     ) -> Result<(), Setback> {
-        // Tombstones go first, so that no dead item takes up memory.
-        for tombstones in [true, false] {
+        for stage in [Stage::Tombstones, Stage::Items, Stage::Elements] {
+            if stage == Stage::Elements && !replay.as_ref().is_some_and(Replay::has_collections) {
+                break;
+            }
             let fetches = futures_util::stream::iter(0..sources.len())
-                .map(|i| self.fetch_any(&sources[i], slots, tombstones));
+                .map(|i| self.fetch_any(&sources[i], slots, stage));
             let mut fetches = fetches.buffer_unordered(MAX_FETCHES);
             while let Some(entries) = fetches.next().await {
                 self.feed(replay, entries?).await?;
@@ -72,7 +75,7 @@ impl Recovery<'_> {
         &self,
         source: &Source,
         slots: &SlotSet,
-        tombstones: bool,
+        stage: Stage,
     ) -> Result<Bytes, Setback> {
         // This node's own copy is the cheapest. The others take turns, to spread the reads.
         let mut copies = source.copies.clone();
@@ -81,7 +84,7 @@ impl Recovery<'_> {
         let mut setback = Setback::NoGoodCopy(source.segment);
         for copy in copies {
             match self
-                .fetch(copy, Part::Entries { tombstones, slots: slots.clone(), len: source.len })
+                .fetch(copy, Part::Entries { stage, slots: slots.clone(), len: source.len })
                 .await
             {
                 Ok(Some((entries, _))) => return Ok(entries),

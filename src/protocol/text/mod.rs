@@ -1,10 +1,12 @@
-//! memcached's text protocol.
+//! The text protocol: memcached's classic commands, and the frame for its meta ones and ARCUS's.
 
+mod admin;
+mod classic;
 mod parser;
+mod pipe;
 mod reply;
-#[cfg(test)]
-mod tests;
-mod words;
+pub mod request;
+pub mod words;
 
-pub use parser::{Parser, Stop};
-pub use reply::{Replier, write_failure, write_line, write_stat};
+pub use parser::Parser;
+pub use reply::{Replier, write_line, write_number, write_outcome};

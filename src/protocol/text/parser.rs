@@ -1,35 +1,34 @@
 //! Parses requests in place, however they are split across reads.
 
-use super::words::{Words, signed, unsigned};
-use crate::protocol::{Batch, Control, Form, MAX_BATCH, MAX_KEY_LEN, StatsGroup, Tunable, expiry};
-use crate::store::{Command, Expiry, Mode, Op, Span};
+use super::pipe::MAX_PIPE_LEN;
+use super::request::{BAD_CHUNK, BAD_LINE, Body, Line, MAX_LIST_LEN, Other, Parsed, Request};
+use super::words::Words;
+use super::{Replier, admin, classic};
+use crate::config::Dialect;
+use crate::protocol::{Batch, Control, Ending, Form, MAX_BATCH, Rules, Stop, arcus, meta};
+use crate::store::{Action, Command, Mode, Op, Selection, Span};
 
+/// Besides the key.
 const MAX_LINE: usize = 8 << 10;
-/// Holds 250,000 keys of the greatest length. The line is read whole before any key is answered,
-/// since clients send it whole before they read.
-const MAX_RETRIEVAL_LINE: usize = 64 << 20;
+/// Few trees are read at a time, so that what they gave narrows what the next are asked for.
+const MAX_TREES: usize = 32;
 
-const BAD_LINE: &str = "CLIENT_ERROR bad command line format";
-const BAD_EXPIRY: &str = "CLIENT_ERROR invalid exptime argument";
-const BAD_DELTA: &str = "CLIENT_ERROR invalid numeric delta argument";
-const BAD_CHUNK: &str = "CLIENT_ERROR bad data chunk";
-const UNKNOWN: &str = "ERROR";
-
-/// Why parsing stopped.
-#[derive(Debug, PartialEq, Eq)]
-pub enum Stop {
-    /// The next request is not all there. It has at least this many bytes.
-    Incomplete(usize),
-    BatchFull,
-    Control(Control),
+/// The rest of a list of keys, each of which gets `op`.
+struct Keys {
+    op: Op,
+    form: Form,
+    separator: u8,
+    /// The bytes left of them, and of the line end behind them.
+    left: usize,
+    line_end: usize,
 }
 
-#[derive(Clone, Copy)]
 enum State {
     /// At the start of a request, of which this many bytes are known to hold no newline.
-    Start { searched: usize },
-    /// Among the keys of a retrieval: the bytes left of them, and of the line end behind them.
-    Keys { op: Op, with_token: bool, left: usize, line_end: usize },
+    Start {
+        searched: usize,
+    },
+    Keys(Box<Keys>),
     /// In bytes that are to be dropped.
     Skip(usize),
 }
@@ -37,30 +36,30 @@ enum State {
 const START: State = State::Start { searched: 0 };
 
 pub struct Parser {
-    max_value_len: usize,
     state: State,
+    /// How many requests the open pipe has.
+    piped: usize,
+    last_ending: Ending,
 }
 
-fn refuse(error: &'static str, silent: bool) -> Stop {
-    Stop::Control(Control::Refuse { error, silent })
+impl Default for Parser {
+    fn default() -> Self {
+        Self { state: START, piped: 0, last_ending: Ending::Reply }
+    }
 }
 
 impl Parser {
-    pub fn new(max_value_len: usize) -> Self {
-        Self { max_value_len, state: START }
-    }
-
-    /// Adds the requests from `input[*at..]` to `batch`, and moves `at` past them. Between calls the
-    /// caller may drop the bytes before `at`, and add more at the end.
-    pub fn parse(&mut self, input: &[u8], at: &mut usize, batch: &mut Batch) -> Stop {
+    pub fn parse(
+        &mut self,
+        rules: &Rules,
+        input: &[u8],
+        at: &mut usize,
+        batch: &mut Batch,
+    ) -> Stop {
         while batch.commands.len() < MAX_BATCH {
             let step = match self.state {
-                State::Start { searched } => self.request(input, at, searched, batch),
-                State::Keys { op, with_token, left, line_end } => {
-                    let words = Words::new(input, *at, *at + left);
-                    self.keys(words, at, (*at + left, line_end), (op, with_token), batch);
-                    Ok(())
-                }
+                State::Start { searched } => self.request(rules, input, at, searched, batch),
+                State::Keys(_) => self.keys(input, at, batch),
                 State::Skip(left) => {
                     let skipped = left.min(input.len() - *at);
                     *at += skipped;
@@ -75,16 +74,28 @@ impl Parser {
         Stop::BatchFull
     }
 
-    /// Drops the keys that are left of the current retrieval, and says whether there were any.
-    pub fn abandon_keys(&mut self) -> bool {
-        let State::Keys { left, line_end, .. } = self.state else { return false };
-        self.state = State::Skip(left + line_end);
-        true
+    /// That of the control at which parsing stopped.
+    pub fn last_ending(&self) -> Ending {
+        self.last_ending
+    }
+
+    /// Takes note of what the replies so far mean for the keys that are left of a request.
+    #[inline]
+    pub fn follow(&mut self, replier: &mut Replier) {
+        let State::Keys(keys) = &mut self.state else { return };
+        if replier.take_cut_short() {
+            self.state = State::Skip(keys.left + keys.line_end);
+        } else if let Op::Collection(op) = &mut keys.op
+            && let Action::Contribute { bound, .. } = &mut op.action
+        {
+            *bound = replier.merge_bound();
+        }
     }
 
     #[inline(always)]
     fn request(
         &mut self,
+        rules: &Rules,
         input: &[u8],
         at: &mut usize,
         searched: usize,
@@ -93,220 +104,221 @@ impl Parser {
         let rest = &input[*at..];
         let newline = memchr::memchr(b'\n', &rest[searched..]).map(|found| searched + found);
         let len = newline.unwrap_or(rest.len());
-        if len > MAX_LINE {
+        if len > MAX_LINE + rules.max_key_len() {
+            // A retrieval is read whole before any key is answered, since clients send it so.
             let name = Words::new(rest, 0, MAX_LINE).word();
-            if len > MAX_RETRIEVAL_LINE
-                || !matches!(name, Some(b"get" | b"gets" | b"gat" | b"gats"))
-            {
-                return Err(Stop::Control(Control::Close { error: "CLIENT_ERROR line too long" }));
+            if len > MAX_LIST_LEN || !matches!(name, Some(b"get" | b"gets" | b"gat" | b"gats")) {
+                return Err(self
+                    .stop_at(Control::Close("CLIENT_ERROR line too long").into(), Ending::Reply));
             }
         }
         if newline.is_none() {
             self.state = State::Start { searched: len };
             return Err(Stop::Incomplete(len + 1));
         }
-        self.state = START;
+        if searched > 0 {
+            self.state = START;
+        }
         let (start, next) = (*at, *at + len + 1);
         let end = start + len - usize::from(rest[..len].ends_with(b"\r"));
-        let mut words = Words::new(input, start, end);
+        let mut line = Line { words: Words::new(input, start, end), rules, ending: Ending::Reply };
         *at = next;
 
-        let line = (end, next - end);
-        let mode = match words.word().ok_or(refuse(BAD_LINE, false))? {
-            b"get" => return self.retrieval(words, at, line, (Op::Get, false), batch),
-            b"set" => Mode::Set,
-            b"gets" => return self.retrieval(words, at, line, (Op::Get, true), batch),
-            b"add" => Mode::Add,
-            b"replace" => Mode::Replace,
-            b"append" => Mode::Append,
-            b"prepend" => Mode::Prepend,
-            b"cas" => Mode::Cas(0),
-            name @ (b"gat" | b"gats") => {
-                let op = Op::GetAndTouch(expiry_argument(&mut words, false)?);
-                return self.retrieval(words, at, line, (op, name == b"gats"), batch);
+        let name = line.words.word().unwrap_or_default();
+        let parsed = match name {
+            b"get" => return self.retrieval(line, at, (Op::Get, false), batch),
+            b"set" => {
+                let parsed = classic::storage(Mode::Set, &mut line);
+                return self.finish(parsed, line.ending, input, (start, at), batch);
             }
-            name @ (b"delete" | b"incr" | b"decr" | b"touch") => return keyed(name, words, batch),
-            name => return Err(control(name, words).map_or_else(|stop| stop, Stop::Control)),
+            b"gets" => return self.retrieval(line, at, (Op::Get, true), batch),
+            b"gat" | b"gats" => match classic::expiry_argument(&mut line) {
+                Ok(expiry) => {
+                    return self.retrieval(
+                        line,
+                        at,
+                        (Op::GetAndTouch(expiry), name == b"gats"),
+                        batch,
+                    );
+                }
+                Err(other) => Err(other),
+            },
+            _ => other(name, &mut line),
         };
-        self.storage(mode, words, input, (start, at), batch)
+        self.finish_other(parsed, line.ending, input, (start, at), batch)
+    }
+
+    /// Must agree with the replier, which ends a pipe at any command that is not guarded.
+    #[inline]
+    fn count_in_pipe(&mut self, pipes: bool, ending: Ending) {
+        self.piped = match ending {
+            _ if !pipes => 0,
+            Ending::Reply => 0,
+            Ending::NoReply if self.piped == 0 => 0,
+            Ending::NoReply | Ending::Pipe => self.piped + 1,
+        };
+    }
+
+    #[cold]
+    fn stop_at(&mut self, other: Other, ending: Ending) -> Stop {
+        self.state = other.body_len.map_or(START, |len| State::Skip(len + 2));
+        self.count_in_pipe(matches!(other.control, Control::Refuse(_) | Control::Unknown), ending);
+        self.last_ending = ending;
+        Stop::Control(other.control)
     }
 
     #[inline(always)]
     fn retrieval(
         &mut self,
-        mut words: Words<'_>,
+        mut line: Line<'_, '_>,
         at: &mut usize,
-        line: (usize, usize),
-        form: (Op, bool),
+        (op, with_token): (Op, bool),
         batch: &mut Batch,
     ) -> Result<(), Stop> {
         // Checked first, so that a bad key fails the whole request and no part of it has run.
+        let (words, longest) = (&mut line.words, line.rules.max_key_len());
         let mut all = words.clone();
-        let too_long = words.remaining() > MAX_KEY_LEN
-            && std::iter::from_fn(|| all.span()).any(|key| key.len as usize > MAX_KEY_LEN);
-        if too_long || !words.has_more() {
-            return Err(refuse(BAD_LINE, false));
+        if words.remaining() > longest
+            && std::iter::from_fn(|| all.span()).any(|key| key.len as usize > longest)
+        {
+            return Err(self.stop_at(BAD_LINE.into(), Ending::Reply));
         }
-        self.keys(words, at, line, form, batch);
-        Ok(())
-    }
-
-    /// Adds keys until the line, which ends at `end`, or the batch does.
-    #[inline(always)]
-    fn keys(
-        &mut self,
-        mut words: Words<'_>,
-        at: &mut usize,
-        (end, line_end): (usize, usize),
-        (op, with_token): (Op, bool),
-        batch: &mut Batch,
-    ) {
+        if !words.has_more() {
+            return Err(self.stop_at(classic::wrong_count(line.rules), Ending::Reply));
+        }
+        self.piped = 0;
         while batch.commands.len() < MAX_BATCH {
             let key = words.span().expect("a key follows");
             let last = !words.has_more();
-            batch.push(Command::new(op, key, Span::default()), Form::Value { with_token, last });
+            batch.push(
+                Command::new(op.clone(), key, Span::default()),
+                Form::Value { with_token, last },
+            );
             if last {
-                (*at, self.state) = (end + line_end, START);
-                return;
+                return Ok(());
             }
         }
-        let left = words.remaining();
-        (*at, self.state) = (end - left, State::Keys { op, with_token, left, line_end });
+        let (rest, form) = (words.rest(), Form::Value { with_token, last: false });
+        let (left, line_end) = (rest.len as usize, *at - rest.end());
+        *at = rest.start as usize;
+        self.state = State::Keys(Box::new(Keys { op, form, separator: b' ', left, line_end }));
+        Ok(())
     }
 
-    #[inline(always)]
-    fn storage(
+    /// Adds keys until their list or the batch ends.
+    fn keys(&mut self, input: &[u8], at: &mut usize, batch: &mut Batch) -> Result<(), Stop> {
+        let State::Keys(keys) = &mut self.state else { unreachable!("only among keys") };
+        let most = if matches!(keys.form, Form::Tree { .. }) { MAX_TREES } else { MAX_BATCH };
+        while batch.commands.len() < most {
+            let rest = &input[*at..*at + keys.left];
+            let len = memchr::memchr(keys.separator, rest).unwrap_or(rest.len());
+            let taken =
+                len + rest[len..].iter().take_while(|&&byte| byte == keys.separator).count();
+            let mut form = keys.form;
+            if let Form::Value { last, .. } | Form::Tree { last } = &mut form {
+                *last = taken == rest.len();
+            }
+            batch.push(Command::new(keys.op.clone(), Span::new(*at, len), Span::default()), form);
+            (*at, keys.left) = (*at + taken, keys.left - taken);
+            if keys.left == 0 {
+                *at += keys.line_end;
+                self.state = START;
+                return Ok(());
+            }
+        }
+        Err(Stop::BatchFull)
+    }
+
+    /// Apart, so that the code for `set` stays short.
+    #[inline(never)]
+    fn finish_other(
         &mut self,
-        mode: Mode,
-        mut words: Words<'_>,
+        parsed: Parsed,
+        ending: Ending,
+        input: &[u8],
+        line: (usize, &mut usize),
+        batch: &mut Batch,
+    ) -> Result<(), Stop> {
+        self.finish(parsed, ending, input, line, batch)
+    }
+
+    /// Takes the body behind the line that lies from `start` to `at`, and adds the command.
+    #[inline(always)]
+    fn finish(
+        &mut self,
+        parsed: Parsed,
+        ending: Ending,
         input: &[u8],
         (start, at): (usize, &mut usize),
         batch: &mut Batch,
     ) -> Result<(), Stop> {
-        let key = words.span();
-        let silent = words.ends_in_noreply();
-        let flags = words.unsigned().and_then(|flags| u32::try_from(flags).ok());
-        let seconds = words.word().and_then(signed);
-        let len = words
-            .unsigned()
-            .filter(|&len| len <= i32::MAX as u64 - 2)
-            .ok_or(refuse(BAD_LINE, silent))? as usize;
-        let mode =
-            if matches!(mode, Mode::Cas(_)) { words.unsigned().map(Mode::Cas) } else { Some(mode) };
-
-        // With the length known, the connection can be kept in step whatever else is wrong.
-        let key = key.filter(|key| key.len as usize <= MAX_KEY_LEN);
-        let (Some(key), Some(flags), Some(seconds), Some(mode)) = (key, flags, seconds, mode)
-        else {
-            self.state = State::Skip(len + 2);
-            return Err(refuse(BAD_LINE, silent));
-        };
-        if len > self.max_value_len {
-            self.state = State::Skip(len + 2);
-            return Err(Stop::Control(Control::TooLarge { silent }));
-        }
-        let value = Span::new(*at, len);
-        let Some(terminator) = input.get(value.end()..value.end() + 2) else {
-            *at = start;
-            return Err(Stop::Incomplete(value.end() + 2 - start));
-        };
-        *at = value.end() + 2;
-        if terminator != b"\r\n" {
-            return Err(refuse(BAD_CHUNK, silent));
-        }
-        let op = Op::Store { mode, flags, expiry: expiry(seconds) };
-        batch.push(Command::new(op, key, value), if silent { Form::Silent } else { Form::Line });
-        Ok(())
-    }
-}
-
-fn expiry_argument(words: &mut Words<'_>, silent: bool) -> Result<Expiry, Stop> {
-    let word = words.word().ok_or(refuse(BAD_LINE, silent))?;
-    signed(word).map(expiry).ok_or(refuse(BAD_EXPIRY, silent))
-}
-
-/// The commands with one key and no value.
-fn keyed(name: &[u8], mut words: Words<'_>, batch: &mut Batch) -> Result<(), Stop> {
-    let key = words.span().ok_or(refuse(BAD_LINE, false))?;
-    let silent = words.ends_in_noreply();
-    if key.len as usize > MAX_KEY_LEN {
-        return Err(refuse(BAD_LINE, silent));
-    }
-    let op = match name {
-        b"touch" => Op::Touch(expiry_argument(&mut words, silent)?),
-        // Old clients send a time, which memcached ignores. More than that is likely a key with spaces.
-        b"delete" => match (words.word(), words.word(), words.word()) {
-            (None, ..) | (Some(b"noreply"), None, _) => Op::Delete,
-            (Some(time), None | Some(b"noreply"), None) if signed(time).is_some() => Op::Delete,
-            _ => return Err(refuse(BAD_LINE, silent)),
-        },
-        _ => {
-            let delta = unsigned(words.word().ok_or(refuse(BAD_LINE, silent))?)
-                .ok_or(refuse(BAD_DELTA, silent))?;
-            if name == b"incr" { Op::Increment(delta) } else { Op::Decrement(delta) }
-        }
-    };
-    batch.push(
-        Command::new(op, key, Span::default()),
-        if silent { Form::Silent } else { Form::Line },
-    );
-    Ok(())
-}
-
-fn control(name: &[u8], mut words: Words<'_>) -> Result<Control, Stop> {
-    let silent = words.ends_in_noreply();
-    Ok(match (name, words.word()) {
-        (b"version", _) => Control::Version,
-        (b"quit", _) => Control::Quit,
-        (b"flush_all", None | Some(b"noreply")) => Control::Flush { when: Expiry::In(0), silent },
-        (b"flush_all", Some(delay)) => {
-            let seconds = signed(delay).ok_or(refuse(BAD_EXPIRY, silent))?;
-            Control::Flush {
-                when: if seconds == 0 { Expiry::In(0) } else { expiry(seconds) },
-                silent,
+        let Request { mut op, mut key, decoded_key, form, body, pipes } =
+            parsed.map_err(|other| self.stop_at(other, ending))?;
+        let mut value = Span::default();
+        if let Some(len) = match body {
+            Body::None => None,
+            Body::Value(len) => Some(len),
+            Body::Fields(list) | Body::Keys(list) => Some(list.len),
+        } {
+            value = Span::new(*at, len);
+            let Some(terminator) = input.get(value.end()..value.end() + 2) else {
+                *at = start;
+                return Err(Stop::Incomplete(value.end() + 2 - start));
+            };
+            *at = value.end() + 2;
+            if terminator != b"\r\n" {
+                return Err(self.stop_at(BAD_CHUNK.into(), ending));
             }
         }
-        (b"verbosity", level) => {
-            let level = level.and_then(unsigned).ok_or(refuse(BAD_LINE, silent))?;
-            Control::Verbosity { level: level.try_into().unwrap_or(u32::MAX), silent }
+        if let Body::Fields(list) | Body::Keys(list) = body {
+            let found = list.separator(value.of(input));
+            let found = found.ok_or_else(|| self.stop_at(BAD_CHUNK.into(), ending))?;
+            if let Body::Keys(_) = body {
+                (*at, self.piped) = (value.start as usize, 0);
+                self.state = State::Keys(Box::new(Keys {
+                    op,
+                    form,
+                    separator: found,
+                    left: list.len,
+                    line_end: 2,
+                }));
+                return Ok(());
+            }
+            if let Op::Collection(op) = &mut op
+                && let Action::Select { selection, .. } = &mut op.action
+            {
+                *selection = Selection::Fields { separator: found };
+            }
         }
-        (b"stats", group) => Control::Stats(match group {
-            None => StatsGroup::General,
-            Some(b"settings") => StatsGroup::Settings,
-            Some(b"items") => StatsGroup::Items,
-            Some(b"slabs") => StatsGroup::Slabs,
-            Some(b"sizes") => StatsGroup::Sizes,
-            Some(b"log") => StatsGroup::Log,
-            Some(b"cluster") => StatsGroup::Cluster,
-            Some(b"persistence") => StatsGroup::Persistence,
-            Some(b"reset") => StatsGroup::Reset,
-            Some(_) => return Err(refuse(UNKNOWN, false)),
-        }),
-        (b"checkpoint", None) => Control::Checkpoint,
-        (b"config", Some(name)) => {
-            let tunable = Tunable::ALL
-                .into_iter()
-                .find(|tunable| tunable.name().as_bytes() == name)
-                .ok_or(refuse(UNKNOWN, false))?;
-            let parse = |word: &[u8]| match tunable {
-                Tunable::AsyncLogging => {
-                    [&b"off"[..], b"on"].iter().position(|known| *known == word).map(|on| on as u32)
-                }
-                _ => unsigned(word)?.try_into().ok(),
-            };
-            Control::Config(
-                tunable,
-                words.word().map(|word| parse(word).ok_or(refuse(BAD_LINE, false))).transpose()?,
-            )
+        if let Some(decoded) = decoded_key {
+            key.len = decoded.len() as u32;
+            batch.decoded_keys.push((key, decoded));
         }
-        (b"cluster", Some(b"status")) => Control::ClusterStatus,
-        // A web page must not be able to smuggle commands in behind a request line.
-        _ if std::iter::from_fn(|| words.word())
-            .last()
-            .is_some_and(|word| word.starts_with(b"HTTP/")) =>
-        {
-            Control::Close { error: "ERROR this is a memcached port, not HTTP" }
-        }
-        _ => return Err(refuse(UNKNOWN, false)),
-    })
+        batch.push(
+            Command { guarded: pipes && self.piped > 0, ..Command::new(op, key, value) },
+            form,
+        );
+        self.count_in_pipe(pipes, ending);
+        // Its reply ends the pipe, and so keeps the next commands from running.
+        if self.piped == MAX_PIPE_LEN { Err(Stop::BatchFull) } else { Ok(()) }
+    }
+}
+
+#[inline(never)]
+fn other(name: &[u8], line: &mut Line<'_, '_>) -> Parsed {
+    match name {
+        b"add" => classic::storage(Mode::Add, line),
+        b"replace" => classic::storage(Mode::Replace, line),
+        b"append" => classic::storage(Mode::Append, line),
+        b"prepend" => classic::storage(Mode::Prepend, line),
+        b"cas" => classic::storage(Mode::Cas(0), line),
+        b"delete" | b"incr" | b"decr" | b"touch" => classic::keyed(name, line),
+        b"mg" | b"ms" | b"md" | b"ma" | b"me" => meta::parse(name[1], line),
+        b"lop" | b"sop" | b"mop" | b"bop" => arcus::collection(name[0], line),
+        b"mget" | b"mgets" => arcus::multi_get(name == b"mgets", line),
+        b"getattr" => arcus::get_attributes(line),
+        b"setattr" => arcus::set_attributes(line),
+        b"" if line.rules.dialect == Dialect::Memcached => Err(BAD_LINE.into()),
+        _ => Err(admin::control(name, line)?.into()),
+    }
 }

@@ -59,15 +59,32 @@ impl<'a> Words<'a> {
     }
 
     #[inline]
-    pub fn unsigned(&mut self) -> Option<u64> {
-        unsigned(self.word()?)
+    pub fn number<T: TryFrom<u64>>(&mut self) -> Option<T> {
+        unsigned(self.word()?)?.try_into().ok()
     }
 
-    /// Whether the last of the words that are left is `noreply`.
+    pub fn rest(&self) -> Span {
+        Span::new(self.at, self.remaining())
+    }
+
+    /// The word that is `n` after the next.
+    pub fn peek(&self, n: usize) -> Option<&'a [u8]> {
+        let mut words = self.clone();
+        std::iter::from_fn(|| words.word()).nth(n)
+    }
+
+    pub fn count(&self) -> usize {
+        let mut words = self.clone();
+        std::iter::from_fn(|| words.span()).count()
+    }
+
+    /// Drops the last of the words that are left if it is `word`, and says whether it did.
     #[inline]
-    pub fn ends_in_noreply(&self) -> bool {
-        let rest = &self.line[self.at..];
-        rest.len() > 7 && rest.trim_ascii_end().ends_with(b" noreply")
+    pub fn take_last(&mut self, word: &[u8]) -> bool {
+        let end = self.line.iter().rposition(|&byte| byte != b' ').map_or(0, |last| last + 1);
+        let before = self.line[..end].strip_suffix(word);
+        let before = before.filter(|before| before.len() >= self.at && before.ends_with(b" "));
+        before.map(|before| self.line = before).is_some()
     }
 }
 

@@ -3,7 +3,7 @@
 use super::file::Status;
 use crate::index::Seed;
 use crate::log::{Entries, Kind};
-use crate::transport::Part;
+use crate::transport::{Part, Stage};
 
 /// The entries asked for and the length that they were taken from, or the offset of damage.
 pub fn extract(
@@ -31,13 +31,18 @@ pub fn extract(
             let latest = [Kind::Digest, Kind::Flush].into_iter().filter_map(last);
             Ok((latest.flat_map(|entry| entry.bytes).copied().collect(), len))
         }
-        Part::Entries { tombstones, slots, len } => {
+        Part::Entries { stage, slots, len } => {
             let len = len.map_or(promised, |len| len as usize);
-            let kind = if *tombstones { Kind::Tombstone } else { Kind::Item };
             let (mut entries, mut picked) =
                 (Entries::new(&bytes[..len.min(bytes.len())]), Vec::new());
             for entry in &mut entries {
-                if entry.header.kind == kind && slots.contains(seed.hash(entry.key()).slot()) {
+                let kind = entry.header.kind;
+                let is_due = match stage {
+                    Stage::Tombstones => kind.is_tombstone(),
+                    Stage::Items => kind == Kind::Item,
+                    Stage::Elements => kind == Kind::Element,
+                };
+                if is_due && slots.contains(seed.hash_of(kind, entry.key()).slot()) {
                     picked.extend_from_slice(entry.bytes);
                 }
             }

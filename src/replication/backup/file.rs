@@ -12,7 +12,8 @@ use crate::sys::{Disk, DiskFile, at_path};
 use crate::transport::{MasterId, ReplicaId, ReplicaInfo, Write};
 
 const MAGIC: &[u8; 8] = b"RAMLOGRP";
-const FORMAT: u32 = 1;
+/// Format 1 lacks some kinds of entry and the extended header, and reads the same.
+const FORMAT: u32 = 2;
 pub const HEADER_LEN: usize = 64;
 const MAX_SEGMENT_LEN: usize = 8 << 20;
 
@@ -59,7 +60,7 @@ pub enum Unusable {
     Unreadable(#[from] io::Error),
     #[error("{} is damaged at offset 0", .0.display())]
     Damaged(PathBuf),
-    #[error("{} has format {}, and this release reads format {FORMAT}", .0.display(), .1)]
+    #[error("{} has format {}, and this release reads up to format {FORMAT}", .0.display(), .1)]
     Newer(PathBuf, u32),
     #[error("{} belongs to another cluster than the metadata store describes", .0.display())]
     Foreign(PathBuf),
@@ -122,7 +123,7 @@ impl ReplicaFile {
         }
         fields.advance(MAGIC.len());
         let format = fields.get_u32_le();
-        if format != FORMAT {
+        if format > FORMAT {
             return Err(Unusable::Newer(self.path.clone(), format));
         }
         let closed = fields.get_u32_le() != 0;
@@ -131,7 +132,7 @@ impl ReplicaFile {
         }
         fields.advance(24);
         let status = Status { closed, epoch: fields.get_u64_le(), len: fields.get_u32_le() };
-        if self.header(status) != header {
+        if self.header_as(format, status) != header {
             return Err(damaged());
         }
         self.state.lock().status = status;
@@ -139,9 +140,13 @@ impl ReplicaFile {
     }
 
     fn header(&self, status: Status) -> Vec<u8> {
+        self.header_as(FORMAT, status)
+    }
+
+    fn header_as(&self, format: u32, status: Status) -> Vec<u8> {
         let mut header = Vec::with_capacity(HEADER_LEN);
         header.put_slice(MAGIC);
-        header.put_u32_le(FORMAT);
+        header.put_u32_le(format);
         header.put_u32_le(status.closed.into());
         for field in [
             self.cluster,

@@ -5,10 +5,10 @@ use std::sync::mpsc;
 use std::time::Duration;
 
 use super::home::Home;
-use super::{Rig, seeded, set_op};
+use super::{Rig, flush_of, seeded, set_op};
 use crate::index::SlotSet;
 use crate::log::{Claim, Draft, Geometry, Kind, SegmentId, Version};
-use crate::store::{Expiry, FlushState, Mode, Op, Outcome, Replay, ReplayStop};
+use crate::store::{Expiry, FlushState, Mode, Op, Outcome, Replay, ReplayStop, Step};
 use crate::sys::ManualClock;
 
 fn store_op(mode: Mode) -> Op {
@@ -22,15 +22,18 @@ fn every_answer_waits_for_the_write_that_it_reveals_and_old_data_for_nothing() {
     ["old", "deleted", "expired"].iter().for_each(|key| _ = rig.set(key, "v"));
     home.pump(log);
     let reveals = |change: Op, key: &str, ops: &[Op]| {
-        assert_eq!(rig.run(change, key, "v").depends_on, log.end());
-        for &op in ops {
-            assert!(rig.run(op, key, "v").depends_on >= log.end(), "{op:?} after {change:?}");
+        assert_eq!(rig.run(change.clone(), key, "v").depends_on, log.end());
+        for op in ops {
+            assert!(
+                rig.run(op.clone(), key, "v").depends_on >= log.end(),
+                "{op:?} after {change:?}"
+            );
         }
     };
     reveals(
         set_op(Expiry::Never),
         "new",
-        &[Op::Get, store_op(Mode::Add), store_op(Mode::Cas(0)), Op::Increment(1)],
+        &[Op::Get, store_op(Mode::Add), store_op(Mode::Cas(0)), Op::Count(Step::Up(1))],
     );
     let misses = [
         Op::Get,
@@ -44,7 +47,7 @@ fn every_answer_waits_for_the_write_that_it_reveals_and_old_data_for_nothing() {
     assert!(rig.run(Op::Get, "old", "").depends_on <= log.durable());
     assert!(rig.run(Op::Get, "never set", "").depends_on <= log.durable());
 
-    let flushed_at = rig.store.flush(1, &SlotSet::all(), Expiry::In(0)).unwrap();
+    let flushed_at = rig.store.flush(&flush_of(1, Expiry::In(0)), &SlotSet::all()).unwrap();
     assert_eq!(rig.run(Op::Get, "old", "").depends_on, flushed_at);
     rig.clean();
     assert_eq!((rig.store.index.len(), rig.run(Op::Get, "old", "").depends_on), (0, flushed_at));

@@ -71,15 +71,24 @@ impl Home {
         log.appender().raise_versions(digest.version_ceiling);
         let mut replay = Replay::new(into.store.clone(), slots, digest.time, flushes);
         random.shuffle(&mut digest.segments);
+        let (mut elements, mut segments) = (Vec::new(), Vec::new());
         for id in &digest.segments {
             let bytes = self
                 .segments
                 .get(id)
                 .unwrap_or_else(|| panic!("segment {id} was freed while listed"));
-            if let Err(stop) = replay.feed(&mut &bytes[..]) {
-                replay.abandon();
-                return Err(stop);
+            let (mut entries, mut others) = (Entries::new(bytes), Vec::new());
+            for entry in &mut entries {
+                if entry.header.kind.is_of_element() { &mut elements } else { &mut others }
+                    .extend(entry.bytes);
             }
+            segments.push([&others, &bytes[entries.offset()..]].concat());
+        }
+        if let Err(stop) =
+            segments.iter().chain([&elements]).try_for_each(|bytes| replay.feed(&mut &bytes[..]))
+        {
+            replay.abandon();
+            return Err(stop);
         }
         replay.adopt_flushes().unwrap();
         let swap = replay.commit();

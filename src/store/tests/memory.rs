@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 use super::home::Home;
 use super::model::{StopOnDrop, keep_pumping};
-use super::{Rig, eventually, seeded, set_op};
+use super::{Rig, eventually, flush_of, seeded, set_op};
 use crate::cleaner::CleanerThreads;
 use crate::index::SlotSet;
 use crate::log::Busy;
@@ -128,7 +128,7 @@ fn expired_and_flushed_items_are_reclaimed_without_being_read() {
         }
         rig.clock.advance(Duration::from_secs(5));
         becomes(2000);
-        eventually(|| store.flush(1, &SlotSet::all(), Expiry::In(5)));
+        eventually(|| store.flush(&flush_of(1, Expiry::In(5)), &SlotSet::all()));
         rig.clock.advance(Duration::from_secs(5));
         becomes(0);
         eventually(|| {

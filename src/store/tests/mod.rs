@@ -1,5 +1,6 @@
 //! Tests of the store with its log, index and cleaner, and the harness that they share.
 
+mod collections;
 mod durability;
 mod home;
 mod memory;
@@ -9,8 +10,9 @@ mod time;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::batch::Progress;
-use super::{Command, Expiry, Mode, Op, Outcome, Scratch, Span, Store, StoreOptions};
+use super::{
+    Command, Expiry, Flush, Mode, Op, Outcome, Progress, Scratch, Span, Store, StoreOptions,
+};
 use crate::index::Seed;
 use crate::log::{Busy, Geometry, Home, LogPosition};
 use crate::sys::ManualClock;
@@ -56,6 +58,10 @@ pub const fn set_op(expiry: Expiry) -> Op {
     Op::Store { mode: Mode::Set, flags: 0, expiry }
 }
 
+pub fn flush_of(id: u64, when: Expiry) -> Flush {
+    Flush { id, when, prefix: None }
+}
+
 impl Rig {
     pub fn new(memory_kb: usize, durable: bool) -> Self {
         Self::on(ManualClock::new(), Geometry::new(memory_kb << 10, 64 << 10), durable)
@@ -88,7 +94,7 @@ impl Rig {
     }
 
     pub fn run(&self, op: Op, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Answer {
-        eventually(|| self.try_run(op, key.as_ref(), value.as_ref()))
+        eventually(|| self.try_run(op.clone(), key.as_ref(), value.as_ref()))
     }
 
     pub fn set(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Outcome {

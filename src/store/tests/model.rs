@@ -8,10 +8,10 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::home::Home;
-use super::{Rig, SEED, eventually, seeded};
+use super::{Rig, SEED, eventually, flush_of, seeded};
 use crate::cleaner::CleanerThreads;
 use crate::index::{Slot, SlotSet};
-use crate::store::{Expiry, Mode, Op, Outcome};
+use crate::store::{Expiry, Mode, Op, Outcome, Step};
 
 const KEYS: u32 = 2500;
 const COUNTERS: u32 = 50;
@@ -76,7 +76,7 @@ impl Model {
             .get(key)
             .filter(|item| item.expires == 0 || item.expires > self.now)
             .cloned();
-        let (answer, new) = match (op, old) {
+        let (answer, new) = match (op.clone(), old) {
             (Op::Store { mode, flags, expiry }, old) => match (mode, old) {
                 (Mode::Add, Some(_)) | (Mode::Replace | Mode::Append | Mode::Prepend, None) => {
                     return plain(Outcome::NotStored);
@@ -97,6 +97,7 @@ impl Model {
             },
             (_, None) => return plain(Outcome::NotFound),
             (Op::Get, Some(old)) => return hit(&old),
+            (Op::Meta(_) | Op::Collection(_), _) => unreachable!(),
             (Op::Delete, Some(_)) => {
                 self.items.remove(key);
                 return plain(Outcome::Deleted);
@@ -107,11 +108,11 @@ impl Model {
             (Op::GetAndTouch(expiry), Some(old)) => {
                 (hit(&old), Item { expires: deadline(expiry), ..old })
             }
-            (Op::Increment(by) | Op::Decrement(by), Some(old)) => {
+            (Op::Count(Step::Up(by)) | Op::Count(Step::Down(by)), Some(old)) => {
                 let Ok(number) = String::from_utf8_lossy(&old.value).parse::<u64>() else {
                     return plain(Outcome::NotNumeric);
                 };
-                let number = if op == Op::Increment(by) {
+                let number = if op == Op::Count(Step::Up(by)) {
                     number.wrapping_add(by)
                 } else {
                     number.saturating_sub(by)
@@ -128,7 +129,8 @@ impl Model {
 
     /// Runs a command on both, and compares.
     fn check(&mut self, rig: &Rig, op: Op, key: &str, value: &[u8]) {
-        let (expected, mut answer) = (self.apply(op, key, value), rig.run(op, key, value));
+        let (expected, mut answer) =
+            (self.apply(op.clone(), key, value), rig.run(op.clone(), key, value));
         if let (Outcome::Value { token, .. }, Some(item)) =
             (&mut answer.outcome, self.items.get_mut(key))
         {
@@ -171,8 +173,8 @@ impl Model {
             }
             28 => Op::Touch(expiry),
             29 => Op::GetAndTouch(expiry),
-            30 => Op::Increment(random.u64(..)),
-            _ => Op::Decrement(random.u64(..1000)),
+            30 => Op::Count(Step::Up(random.u64(..))),
+            _ => Op::Count(Step::Down(random.u64(..1000))),
         };
         self.check(rig, op, &key, &value);
     }
@@ -218,7 +220,7 @@ fn run_model(durable: bool) {
     let mut model = Model { now: rig.store.log.now(), ..Model::default() };
     let _cleaners = CleanerThreads::start(rig.store.clone(), 3).unwrap();
     let set = super::set_op(Expiry::Never);
-    steady.iter().for_each(|key| model.check(&rig, set, key, &steady_value(key, 0)));
+    steady.iter().for_each(|key| model.check(&rig, set.clone(), key, &steady_value(key, 0)));
     let flushable: SlotSet = Slot::all().filter(|&slot| is_flushable(slot)).collect();
 
     std::thread::scope(|scope| {
@@ -230,7 +232,7 @@ fn run_model(durable: bool) {
             model.step(&rig, &mut random);
             if step % 8 == 0 {
                 let key = random.choice(&steady).unwrap();
-                model.check(&rig, set, key, &steady_value(key, step));
+                model.check(&rig, set.clone(), key, &steady_value(key, step));
             }
             if random.u32(..1000) == 0 {
                 rig.clock.advance(Duration::from_secs(1));
@@ -238,7 +240,9 @@ fn run_model(durable: bool) {
             if random.u32(..20_000) == 0 {
                 model.advance(rig.store.log.now());
                 let delay = random.u32(..3) * 3;
-                eventually(|| rig.store.flush(step.into(), &flushable, Expiry::In(delay)));
+                eventually(|| {
+                    rig.store.flush(&flush_of(step.into(), Expiry::In(delay)), &flushable)
+                });
                 model.flush_at = Some(model.now + delay);
             }
             model.advance(rig.store.log.now());

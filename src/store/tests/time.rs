@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::home::Home;
-use super::{Rig, SEED, seeded, set_op};
+use super::{Rig, SEED, flush_of, seeded, set_op};
 use crate::index::SlotSet;
 use crate::store::Expiry;
 use crate::sys::{Clock, ManualClock};
@@ -30,13 +30,13 @@ fn a_flush_applies_once_to_its_own_slots_also_on_a_successor() {
     let slots: SlotSet = [SEED.hash(b"inside").slot()].into_iter().collect();
     rig.set("inside", "old");
     rig.set("outside", "old");
-    rig.store.flush(7, &slots, Expiry::In(0)).unwrap();
+    rig.store.flush(&flush_of(7, Expiry::In(0)), &slots).unwrap();
     assert!(rig.get("inside").is_none() && rig.get("outside").is_some());
     rig.set("inside", "new");
 
     home.pump(&rig.store.log);
     for rig in [&rig, &home.recover(&rig, &mut seeded()).0] {
-        rig.store.flush(7, &SlotSet::all(), Expiry::In(0)).unwrap();
+        rig.store.flush(&flush_of(7, Expiry::In(0)), &SlotSet::all()).unwrap();
         assert_eq!((rig.get("inside"), rig.get("outside")), (Some("new".into()), None));
     }
 }
@@ -45,7 +45,7 @@ fn a_flush_applies_once_to_its_own_slots_also_on_a_successor() {
 fn a_pending_flush_follows_its_slots_and_takes_what_was_written_before_its_deadline() {
     let (rig, mut home) = (Rig::new(1024, true), Home::default());
     rig.set("before", "v");
-    rig.store.flush(1, &SlotSet::all(), Expiry::In(10)).unwrap();
+    rig.store.flush(&flush_of(1, Expiry::In(10)), &SlotSet::all()).unwrap();
     home.pump(&rig.store.log);
     let successor = home.recover(&rig, &mut seeded()).0;
     successor.set("meanwhile", "v");

@@ -1,0 +1,204 @@
+//! memcached's and ARCUS's flags that are no settings of ours. Each stands for one, or only tunes
+//! a peer's internals and is ignored, or asks for what ramlog lacks and is refused.
+
+use anyhow::{Context, Result, bail};
+use clap::Args;
+
+use super::engine;
+use super::settings::{SYSLOG, Settings};
+use super::text::unknown_setting;
+
+const PEERS: &str = "From memcached and ARCUS (their tuning flags are accepted too)";
+
+/// Keys of `-o` that tune memcached's internals.
+const IGNORED_OPTIONS: &[&str] = &[
+    "disallow_drop_privileges",
+    "hash_algorithm",
+    "hashpower",
+    "hot_lru_pct",
+    "hot_max_factor",
+    "inline_ascii_resp",
+    "lru_crawler",
+    "lru_crawler_sleep",
+    "lru_crawler_tocrawl",
+    "lru_maintainer",
+    "maxconns_fast",
+    "modern",
+    "no_chunked_items",
+    "no_drop_privileges",
+    "no_hashexpand",
+    "no_inline_ascii_resp",
+    "no_lru_crawler",
+    "no_lru_maintainer",
+    "no_maxconns_fast",
+    "no_modern",
+    "no_slab_automove",
+    "no_slab_reassign",
+    "read_buf_mem_limit",
+    "resp_obj_mem_limit",
+    "slab_automove",
+    "slab_automove_freeratio",
+    "slab_automove_ratio",
+    "slab_automove_window",
+    "slab_chunk_max",
+    "slab_reassign",
+    "slab_sizes",
+    "tail_repair_time",
+    "temporary_ttl",
+    "track_sizes",
+    "warm_lru_pct",
+    "warm_max_factor",
+    "watcher_logbuf_size",
+    "worker_logbuf_size",
+];
+
+#[derive(Args, Clone, Debug, Default)]
+pub struct PeerFlags {
+    /// ARCUS engine settings: 'key=value;…' or config_file=FILE
+    #[arg(short = 'e', long, value_name = "SETTINGS", help_heading = PEERS)]
+    engine_config: Option<String>,
+
+    /// ARCUS extension; syslog_logger.so sends the log to syslog
+    #[arg(short = 'X', long, value_name = "NAME", num_args = 0..=1, default_missing_value = "", help_heading = PEERS)]
+    extension: Vec<String>,
+
+    /// memcached's options, separated by commas; idle_timeout=SECONDS has an effect
+    #[arg(short = 'o', long, value_name = "OPTIONS", value_delimiter = ',', help_heading = PEERS)]
+    extended: Vec<String>,
+
+    #[arg(short = 'E', hide = true)]
+    engine: Option<String>,
+    #[arg(short = 'f', long, hide = true)]
+    slab_growth_factor: Option<String>,
+    #[arg(short = 'n', long, hide = true)]
+    slab_min_size: Option<String>,
+    #[arg(short = 'R', long, hide = true)]
+    max_reqs_per_event: Option<String>,
+    #[arg(short = 'N', long, alias = "napi_ids", hide = true)]
+    napi_ids: Option<String>,
+    #[arg(short = 'g', hide = true)]
+    sticky_limit: Option<String>,
+    #[arg(short = 'U', long, hide = true)]
+    udp_port: Option<String>,
+    #[arg(short = 'D', hide = true)]
+    delimiter: Option<String>,
+    #[arg(short = 'r', long, hide = true)]
+    enable_coredumps: bool,
+    #[arg(short = 'L', long, hide = true)]
+    enable_largepages: bool,
+    #[arg(short = 'C', long, hide = true)]
+    disable_cas: bool,
+    #[arg(short = 'W', long, hide = true)]
+    disable_watch: bool,
+    #[arg(short = 'q', hide = true)]
+    disable_detailed_stats: bool,
+
+    #[arg(short = 'k', long, hide = true)]
+    lock_memory: bool,
+    #[arg(short = 'A', long, hide = true)]
+    enable_shutdown: bool,
+    #[arg(short = 'S', long, hide = true)]
+    enable_sasl: bool,
+    #[arg(short = 'Y', long, hide = true)]
+    auth_file: Option<String>,
+    #[arg(short = 'Z', long, hide = true)]
+    enable_ssl: bool,
+    #[arg(short = 'z', hide = true)]
+    zookeeper: Option<String>,
+    #[arg(long, hide = true)]
+    memory_file: Option<String>,
+}
+
+impl PeerFlags {
+    pub fn is_arcus(&self) -> bool {
+        self.engine.is_some() || self.engine_config.is_some()
+    }
+
+    /// The settings that they stand for, and those of them that have no effect.
+    pub fn translate(&self) -> Result<(Settings, Vec<String>)> {
+        self.refuse_what_is_lacking()?;
+        let (mut settings, mut ignored) =
+            self.engine_config.as_deref().map(engine::parse).transpose()?.unwrap_or_default();
+        for name in &self.extension {
+            match name {
+                _ if name.is_empty() => settings.disable_dumping = Some(true),
+                _ if name.contains("syslog_logger") => settings.syslog = Some(SYSLOG.into()),
+                _ if name.contains("ascii_scrub") => ignored.push(format!("-X {name}")),
+                _ => bail!(
+                    "-X {name}: ramlog loads no extensions; it knows syslog_logger.so and ascii_scrub.so"
+                ),
+            }
+        }
+        for option in &self.extended {
+            match option.split_once('=').unwrap_or((option, "")) {
+                ("idle_timeout", seconds) => {
+                    let seconds = seconds
+                        .parse()
+                        .with_context(|| format!("-o {option}: expected seconds"))?;
+                    settings.idle_timeout = Some(seconds);
+                }
+                (key, _) if IGNORED_OPTIONS.contains(&key) => ignored.push(format!("-o {option}")),
+                (key, _) => match key.split('_').next() {
+                    Some("ssl") => bail!("-o {key}: ramlog has no TLS for clients"),
+                    Some("ext") => bail!("-o {key}: ramlog has no extstore"),
+                    Some("proxy") => {
+                        bail!("-o {key}: ramlog has no proxy; any node of a cluster takes any key")
+                    }
+                    _ => bail!(
+                        "-o: {}",
+                        unknown_setting(
+                            key,
+                            IGNORED_OPTIONS.iter().copied().chain(["idle_timeout"])
+                        )
+                    ),
+                },
+            }
+        }
+        let values = [
+            ('E', &self.engine),
+            ('f', &self.slab_growth_factor),
+            ('n', &self.slab_min_size),
+            ('R', &self.max_reqs_per_event),
+            ('N', &self.napi_ids),
+            ('g', &self.sticky_limit),
+            ('U', &self.udp_port),
+            ('D', &self.delimiter),
+        ];
+        ignored.extend(
+            values.iter().filter_map(|(flag, value)| Some(format!("-{flag} {}", value.as_ref()?))),
+        );
+        let switches = [
+            ('r', self.enable_coredumps),
+            ('L', self.enable_largepages),
+            ('C', self.disable_cas),
+            ('W', self.disable_watch),
+            ('q', self.disable_detailed_stats),
+        ];
+        ignored.extend(switches.iter().filter(|(_, on)| *on).map(|(flag, _)| format!("-{flag}")));
+        Ok((settings, ignored))
+    }
+
+    fn refuse_what_is_lacking(&self) -> Result<()> {
+        let is_path = |text: &String| !text.trim().is_empty() && !text.contains('=');
+        let lacking = [
+            (
+                self.udp_port.as_ref().is_some_and(|port| port != "0"),
+                "-U: ramlog has no UDP; use -U 0",
+            ),
+            (
+                self.delimiter.as_ref().is_some_and(|it| it != ":"),
+                "-D: a prefix always ends with `:`",
+            ),
+            (self.lock_memory, "-k: ramlog does not lock its memory"),
+            (self.enable_shutdown, "-A: ramlog has no shutdown command; SIGTERM stops it cleanly"),
+            (self.enable_sasl || self.auth_file.is_some(), "-S, -Y: ramlog has no authentication"),
+            (self.enable_ssl, "-Z: ramlog has no TLS for clients"),
+            (self.zookeeper.is_some(), "-z: ramlog does not use ZooKeeper; see `ramlog cluster`"),
+            (
+                self.memory_file.is_some() || self.engine_config.as_ref().is_some_and(is_path),
+                "-e: expected key=value; ramlog has no memory file, and keeps its data in --data-dir",
+            ),
+        ];
+        lacking.iter().find(|(asked, _)| *asked).map_or(Ok(()), |(_, why)| bail!(*why))
+    }
+}

@@ -1,0 +1,15 @@
+//! ARCUS's additions to the text protocol.
+
+mod arguments;
+mod attributes;
+mod btree;
+mod collections;
+mod merge;
+mod reply;
+mod scan;
+
+pub use attributes::{get_attributes, set_attributes};
+pub use collections::{collection, multi_get};
+pub use merge::Merger;
+pub use reply::{reply, reply_in_multi_get, word};
+pub use scan::{NO_PREFIX, Pattern, scan, write_keys, write_prefix_stats, write_prefixes};

@@ -1,0 +1,111 @@
+//! The sockets that clients connect to: TCP ones, or one Unix socket.
+
+use std::fs::Permissions;
+use std::net::SocketAddr;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::{fmt, io};
+
+use anyhow::{Context, Result};
+use socket2::{Domain, SockAddr, Socket, Type};
+use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
+use tokio_util::either::Either;
+
+use crate::config::Config;
+
+pub type Stream = Either<TcpStream, UnixStream>;
+
+pub enum Listener {
+    Tcp(TcpListener, SocketAddr),
+    /// Its file goes with it.
+    Unix(UnixListener, PathBuf),
+}
+
+/// A connection that belongs to no event loop yet.
+pub struct Accepted(pub Socket);
+
+impl Listener {
+    pub fn open_all(config: &Config) -> Result<Vec<Self>> {
+        if let Some((path, mode)) = &config.unix_socket {
+            let opened = Self::unix(path, *mode, config.backlog as i32);
+            return Ok(vec![
+                opened
+                    .with_context(|| format!("cannot listen for clients on {}", path.display()))?,
+            ]);
+        }
+        let open = |&address: &SocketAddr| {
+            // Else `::` would take the port for IPv4 too.
+            let only_v6 =
+                config.listen.iter().any(|other| other.is_ipv4() && other.port() == address.port());
+            Self::tcp(address, only_v6, config.backlog as i32)
+                .with_context(|| format!("cannot listen for clients on TCP {address}"))
+        };
+        config.listen.iter().map(open).collect()
+    }
+
+    fn tcp(address: SocketAddr, only_v6: bool, backlog: i32) -> io::Result<Self> {
+        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+        if address.is_ipv6() && only_v6 {
+            socket.set_only_v6(true)?;
+        }
+        socket.set_reuse_address(true)?;
+        socket.set_nonblocking(true)?;
+        socket.bind(&address.into())?;
+        socket.listen(backlog)?;
+        Ok(Self::Tcp(TcpListener::from_std(socket.into())?, address))
+    }
+
+    fn unix(path: &Path, mode: u32, backlog: i32) -> io::Result<Self> {
+        // One that a dead process left is replaced, but no other file, and not a live server's.
+        let is_socket = path.symlink_metadata().is_ok_and(|file| file.file_type().is_socket());
+        let is_refused = |error: io::Error| error.kind() == io::ErrorKind::ConnectionRefused;
+        if is_socket && std::os::unix::net::UnixStream::connect(path).is_err_and(is_refused) {
+            std::fs::remove_file(path)?;
+        }
+        let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+        socket.set_nonblocking(true)?;
+        socket.bind(&SockAddr::unix(path)?)?;
+        std::fs::set_permissions(path, Permissions::from_mode(mode))?;
+        socket.listen(backlog)?;
+        Ok(Self::Unix(UnixListener::from_std(socket.into())?, path.into()))
+    }
+
+    pub(super) async fn accept(&self) -> io::Result<Accepted> {
+        Ok(Accepted(match self {
+            Self::Tcp(listener, _) => listener.accept().await?.0.into_std()?.into(),
+            Self::Unix(listener, _) => listener.accept().await?.0.into_std()?.into(),
+        }))
+    }
+}
+
+impl fmt::Display for Listener {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Tcp(_, address) => address.fmt(f),
+            Self::Unix(_, path) => path.display().fmt(f),
+        }
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        if let Self::Unix(_, path) = self {
+            let _ = std::fs::remove_file(path);
+        }
+    }
+}
+
+impl Accepted {
+    /// The client's address and the server's, if it is TCP.
+    pub fn ends(&self) -> Option<[SocketAddr; 2]> {
+        Some([self.0.peer_addr().ok()?.as_socket()?, self.0.local_addr().ok()?.as_socket()?])
+    }
+
+    pub fn into_stream(self) -> io::Result<Stream> {
+        if self.0.local_addr()?.is_unix() {
+            return UnixStream::from_std(self.0.into()).map(Either::Right);
+        }
+        self.0.set_tcp_nodelay(true)?;
+        TcpStream::from_std(self.0.into()).map(Either::Left)
+    }
+}

@@ -1,0 +1,76 @@
+//! An element: as an entry of the log, and in the lists that outcomes carry.
+
+use super::tree::{Ref, Tree};
+use crate::log::{Arena, ElementKey, Header};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Element<'a> {
+    pub name: &'a [u8],
+    pub eflag: &'a [u8],
+    pub data: &'a [u8],
+}
+
+impl<'a> Element<'a> {
+    /// Appends the value of its entry.
+    pub(super) fn encode_value(&self, out: &mut Vec<u8>) {
+        out.push(self.eflag.len() as u8);
+        out.extend_from_slice(self.eflag);
+        out.extend_from_slice(self.data);
+    }
+
+    pub(super) fn read(arena: &'a Arena, it: Ref, scratch: &'a mut Vec<u8>) -> Self {
+        let bytes = arena.view(it.at(), 0..it.len(), scratch);
+        let header = Header::parse(bytes).expect("a reference leads to an entry");
+        let (eflag_len, rest) = bytes[header.value_range()].split_first().expect("an element");
+        let (eflag, data) = rest.split_at((*eflag_len).into());
+        Self { name: ElementKey::decode(&bytes[header.key_range()]).name, eflag, data }
+    }
+
+    pub fn add_to_list(&self, out: &mut Vec<u8>) {
+        let [a, b, c, d] = (self.data.len() as u32).to_le_bytes();
+        out.extend_from_slice(&[self.name.len() as u8, self.eflag.len() as u8, a, b, c, d]);
+        [self.name, self.eflag, self.data].iter().for_each(|part| out.extend_from_slice(part));
+    }
+
+    pub fn list(mut bytes: &'a [u8]) -> impl Iterator<Item = Self> {
+        std::iter::from_fn(move || {
+            let &[name_len, eflag_len, data_len @ ..] = bytes.split_off(..6)?.as_array::<6>()?;
+            Some(Self {
+                name: bytes.split_off(..usize::from(name_len))?,
+                eflag: bytes.split_off(..usize::from(eflag_len))?,
+                data: bytes.split_off(..u32::from_le_bytes(data_len) as usize)?,
+            })
+        })
+    }
+}
+
+/// A collection's elements, while they can neither change nor move.
+pub struct Elements<'a> {
+    pub tree: &'a Tree,
+    pub arena: &'a Arena,
+    pub scratch: &'a mut Vec<u8>,
+}
+
+impl Elements<'_> {
+    pub fn len(&self) -> usize {
+        self.tree.len()
+    }
+
+    pub fn read(&mut self, it: Ref) -> Element<'_> {
+        Element::read(self.arena, it, self.scratch)
+    }
+
+    pub fn get(&mut self, position: usize) -> Element<'_> {
+        self.read(self.tree.get(position))
+    }
+
+    /// The position of a name, or else the one that it would get.
+    pub fn search(&mut self, name: &[u8]) -> Result<usize, usize> {
+        self.tree.search(Ref::prefix_of(name), |it| self.read(it).name.cmp(name))
+    }
+
+    /// How many names precede this one, and how many do not follow it.
+    pub fn rank(&mut self, name: &[u8]) -> (usize, usize) {
+        self.search(name).map_or_else(|at| (at, at), |at| (at, at + 1))
+    }
+}

@@ -1,0 +1,277 @@
+//! A run of commands on a store: finding a key, and the steps by which any command changes one.
+
+use crossbeam_epoch::Guard;
+
+use super::{Command, Failure, Op, Outcome, Store};
+use crate::cleaner::Subject;
+use crate::index::{Cell, KeyHash, Locked};
+use crate::log::{
+    Address, Appender, Busy, Draft, Header, Kind, LogPosition, Marks, Version, tombstone_len,
+};
+
+/// Room to put together what lies across seglets. Reused, so that commands allocate nothing.
+#[derive(Default)]
+pub struct Scratch {
+    pub(super) entry: Vec<u8>,
+    pub(super) value: Vec<u8>,
+    /// The value of an outcome, where that is no item's.
+    pub(super) answer: Vec<u8>,
+}
+
+impl Scratch {
+    pub fn capacity(&self) -> usize {
+        self.entry.capacity() + self.value.capacity() + self.answer.capacity()
+    }
+}
+
+/// Commands at one moment, under one epoch guard.
+pub(super) struct Session<'a> {
+    pub store: &'a Store,
+    pub now: u32,
+    pub pinned: &'a Guard,
+    /// Taken at the first write.
+    pub appender: Option<Appender<'a>>,
+    /// How far the log must be durable before the outcomes so far may be revealed.
+    pub depends_on: LogPosition,
+}
+
+pub(super) type Found = (Address, Header);
+/// An outcome, and the item whose value goes with it. The guard keeps that readable even if replaced.
+pub(super) type Answer = (Outcome, Option<Found>);
+
+/// A key that is locked, with its entry, live or not.
+pub(super) struct Target<'a, 'k> {
+    pub key: &'k [u8],
+    pub hash: KeyHash,
+    pub locked: Locked<'a>,
+    pub indexed: Option<(Cell<'a>, Found)>,
+}
+
+impl<'a> Target<'a, '_> {
+    /// Asked for before appending, since nothing may fail after that.
+    #[inline]
+    pub fn cell(&self) -> Result<Cell<'a>, Busy> {
+        self.indexed.map_or_else(|| self.locked.vacancy(), |(cell, _)| Ok(cell))
+    }
+}
+
+/// The fields of an item besides its key and value.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Fields {
+    pub flags: u32,
+    pub expires: u32,
+    /// 0 for a new token.
+    pub token: u64,
+    pub marks: Marks,
+    /// It is the same item to clients, and counts as read if that was.
+    pub in_place: bool,
+}
+
+impl Fields {
+    pub fn kept(header: &Header) -> Self {
+        Self { flags: header.flags, expires: header.expires, ..Self::default() }
+    }
+}
+
+impl<'a> Session<'a> {
+    pub fn new(store: &'a Store, now: u32, pinned: &'a Guard, depends_on: LogPosition) -> Self {
+        Self { store, now, pinned, appender: None, depends_on }
+    }
+
+    /// Runs a command and hands its outcome to `emit`. When the log is busy, nothing has changed.
+    #[inline(always)]
+    pub fn run<T>(
+        &mut self,
+        command: &Command,
+        data: &[u8],
+        scratch: &mut Scratch,
+        emit: impl FnOnce(Outcome, &[u8]) -> T,
+    ) -> Result<T, Busy> {
+        let (key, arena) = (command.key.of(data), self.store.log.arena());
+        if !matches!(command.op, Op::Get) {
+            scratch.answer.clear();
+            return Ok(match self.run_other(command, data, scratch)? {
+                (outcome, Some((at, header))) => {
+                    emit(outcome, arena.view(at, header.value_range(), &mut scratch.entry))
+                }
+                (outcome, None) => emit(outcome, &scratch.answer),
+            });
+        }
+        Ok(match self.find(key, command.hash, scratch) {
+            Some((cell, (at, header))) => {
+                cell.note_fetched(at);
+                self.store.accesses.note_if_watched(command.hash, self.now);
+                let value = arena.view(at, header.value_range(), &mut scratch.entry);
+                emit(Outcome::Value { flags: header.flags, token: header.cas_token() }, value)
+            }
+            None => emit(Outcome::NotFound, &[]),
+        })
+    }
+
+    /// The key's plain item if it is live, found without a lock.
+    #[inline(always)]
+    pub fn find(
+        &mut self,
+        key: &[u8],
+        hash: KeyHash,
+        scratch: &mut Scratch,
+    ) -> Option<(Cell<'a>, Found)> {
+        let (index, arena) = (&self.store.index, self.store.log.arena());
+        let check = |at| Some((at, arena.header_if_key(at, key, &mut scratch.entry)?));
+        let found = index.find(hash, self.pinned, check);
+        self.observe(found.map(|(_, found)| found), key, hash)?;
+        found.filter(|(_, (_, header))| !header.is_collection())
+    }
+
+    fn run_other(
+        &mut self,
+        command: &Command,
+        data: &[u8],
+        scratch: &mut Scratch,
+    ) -> Result<Answer, Busy> {
+        let (key, value) = (command.key.of(data), command.value.of(data));
+        let mut writes = command.op.is_write();
+        if let Op::Meta(meta) = &command.op
+            && !writes
+        {
+            match self.peek(meta, key, command.hash, scratch) {
+                Some(answer) => return Ok(answer),
+                None => writes = true,
+            }
+        }
+        if writes {
+            if !self.store.is_writable() {
+                return Ok((Outcome::Failed(Failure::DiskFailing), None));
+            }
+            // The head is locked before the key.
+            self.appender();
+        }
+        let (target, live) = self.lock(key, command.hash, scratch);
+        match &command.op {
+            Op::Collection(op) => {
+                Ok((self.on_collection(op, (&target, live), value, scratch)?, None))
+            }
+            Op::Meta(meta) => self.on_meta(meta, &target, live, value, scratch),
+            op => self.on_item(op, &target, live, value, scratch),
+        }
+    }
+
+    /// Locks a key, and gives its item if that is live.
+    #[inline(always)]
+    pub fn lock<'k>(
+        &mut self,
+        key: &'k [u8],
+        hash: KeyHash,
+        scratch: &mut Scratch,
+    ) -> (Target<'a, 'k>, Option<Found>) {
+        let (arena, locked) = (self.store.log.arena(), self.store.index.lock(hash));
+        let indexed =
+            locked.find(|at| Some((at, arena.header_if_key(at, key, &mut scratch.entry)?)));
+        let live = self.observe(indexed.map(|(_, found)| found), key, hash);
+        (Target { key, hash, locked, indexed }, live)
+    }
+
+    /// The item if it is live. Notes every log entry that this answer reveals.
+    #[inline(always)]
+    fn observe(&mut self, found: Option<Found>, key: &[u8], hash: KeyHash) -> Option<Found> {
+        let store = self.store;
+        if let Some((at, header)) = &found {
+            self.depend_on(store.log.arena().end_position(*at, header.len()));
+            if store.is_live(header, key, hash, self.now) {
+                return found;
+            }
+        }
+        self.depend_on(store.index.removed_at(hash).max(store.flushes.position()));
+        None
+    }
+
+    #[inline]
+    pub fn depend_on(&mut self, position: LogPosition) {
+        self.depends_on = self.depends_on.max(position);
+    }
+
+    pub fn appender(&mut self) -> &mut Appender<'a> {
+        self.appender.get_or_insert_with(|| self.store.log.appender())
+    }
+
+    /// Makes `value` the key's item, and returns its header. The target is out of date afterwards.
+    #[inline]
+    pub fn put(
+        &mut self,
+        target: &Target<'_, '_>,
+        fields: Fields,
+        value: &[u8],
+    ) -> Result<Result<Header, Failure>, Busy> {
+        let (store, log) = (self.store, &self.store.log);
+        let mut draft = Draft::new(Kind::Item, Version::default(), target.key, value);
+        let header = &mut draft.header;
+        (header.flags, header.expires, header.token, header.marks) =
+            (fields.flags, fields.expires, fields.token, fields.marks);
+        if header.is_expired(self.now) {
+            self.remove(target)?;
+            return Ok(Ok(draft.header));
+        }
+        let (len, old) = (header.len(), target.indexed.map(|(_, (at, old))| (at, old.len())));
+        if !store.admits(len, old.map(|(_, len)| len))? {
+            return Ok(Err(Failure::OutOfMemory));
+        }
+        let cell = target.cell()?;
+        self.bury(target, len)?;
+        let appender = self.appender();
+        // Drawn only now: refused writes must not use up versions that no digest has reserved.
+        draft.header.version = appender.next_version();
+        let at = appender.append(&draft);
+        self.depends_on = appender.position();
+        match target.indexed {
+            Some(_) if fields.in_place => target.locked.relocate(cell, at),
+            Some((_, (_, old))) => {
+                target.locked.set(cell, at);
+                store.forget(&old, target.hash);
+            }
+            None => target.locked.set(cell, at),
+        }
+        log.account(len, old);
+        Ok(Ok(draft.header))
+    }
+
+    /// Gives an item another expiry or other marks. Its value and token stay.
+    pub fn amend(
+        &mut self,
+        target: &Target<'_, '_>,
+        (at, old): Found,
+        expires: u32,
+        marks: Marks,
+        scratch: &mut Scratch,
+    ) -> Result<Option<Failure>, Busy> {
+        if (expires, marks) == (old.expires, old.marks) {
+            return Ok(None);
+        }
+        let value = self.store.log.arena().view(at, old.value_range(), &mut scratch.value);
+        let fields =
+            Fields { flags: old.flags, expires, token: old.cas_token(), marks, in_place: true };
+        Ok(self.put(target, fields, value)?.err())
+    }
+
+    pub fn remove(&mut self, target: &Target<'_, '_>) -> Result<(), Busy> {
+        let Some((cell, (at, old))) = target.indexed else { return Ok(()) };
+        self.bury(target, 0)?;
+        self.depends_on = self.appender().position();
+        target.locked.remove(cell, self.depends_on);
+        self.store.log.account(0, Some((at, old.len())));
+        self.store.forget(&old, target.hash);
+        Ok(())
+    }
+
+    /// Logs the death of the key's entry, with room behind it for `replacement_len` bytes.
+    #[inline]
+    fn bury(&mut self, target: &Target<'_, '_>, replacement_len: usize) -> Result<(), Busy> {
+        let old =
+            target.indexed.as_ref().filter(|_| self.store.log.needs_tombstone(replacement_len > 0));
+        let appender = self.appender();
+        appender.reserve(replacement_len + old.map_or(0, |_| tombstone_len(target.key.len())))?;
+        if let Some((_, (at, header))) = old {
+            appender.bury(target.key, (*at, header), replacement_len > 0);
+        }
+        Ok(())
+    }
+}
