@@ -213,6 +213,27 @@ def durable(options: Options) -> None:
         compare(options, "one node, one core, set 8x32", modes, "set", core=1)
 
 
+def trees(options: Options) -> None:
+    port, small, large = options.port, 500, 50_000
+    for mode, theirs in (("off", []), ("sync", ["--appendonly", "yes", "--appendfsync", "always"])):
+        flags = ["-t", "1", "-m", str(MEMORY_MB), "--durability", mode, "--max-btree-size", str(2 * large)]
+        with (
+            tempfile.TemporaryDirectory() as directory,
+            running([*pinned(0), *lone(options, port, directory, *flags)], port),
+            redis(options, port + 1, *theirs, core=0),
+        ):
+            ours, sorted_set = Target("ramlog", [port]), Target("Redis", [port + 1], ("--protocol", "redis"))
+            cases = [(ours, large), (ours, small), (sorted_set, large)]
+            for target, size in cases:
+                load(options, target, "tree-fill", size, core=1)
+            for workload in ("tree-insert", "tree-get"):
+                runs = [[load(options, it, workload, n, core=1) for it, n in cases] for _ in range(options.runs)]
+                big, little, peer = (statistics.median(column) / 1000 for column in zip(*runs, strict=True))
+                figures = f"{large:,} elements {big:,.0f}k/s, {small} elements {little:,.0f}k/s, Redis {peer:,.0f}k/s"
+                result = f"costs {little / big:.2f}x the small tree's; {big / peer:.2f}x Redis"
+                print(f"| {workload} 8x32, durability {mode} | {figures} | {result} |", flush=True)
+
+
 def checkpoint(options: Options) -> None:
     port = options.port
     with tempfile.TemporaryDirectory() as directory, running(lone(options, port, directory), port):
@@ -285,6 +306,7 @@ PARTS = {
     "cluster": three_nodes,
     "recovery": recovery,
     "durable": durable,
+    "trees": trees,
     "checkpoint": checkpoint,
     "restart": restart,
 }
