@@ -6,6 +6,7 @@ Needs a release build, two cores, and the peers' binaries. Runs are interleaved;
 
 import argparse
 import contextlib
+import itertools
 import json
 import os
 import shutil
@@ -17,6 +18,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -45,12 +47,12 @@ class Target:
     flags: tuple[str, ...] = ()
 
 
-def wait_until(condition: Callable[[], bool], what: str) -> None:
+def wait_until(condition: Callable[[], bool], what: str, pause: float = 0.005) -> None:
     deadline = time.monotonic() + 60
     while not condition():
         if time.monotonic() > deadline:
             sys.exit(f"timed out waiting for {what}")
-        time.sleep(0.005)
+        time.sleep(pause)
 
 
 def ask(port: int, request: bytes, *ends: bytes) -> bytes:
@@ -104,8 +106,8 @@ def cluster(options: Options, nodes: int) -> Iterator[tuple[Target, Path]]:
             yield Target("ramlog", ports), Path(directory)
 
 
-def load(options: Options, target: Target, workload: str, keys: int = KEYS, core: int | None = None) -> float:
-    """Requests per second. A run with an error or a miss is no result."""
+def measure(options: Options, target: Target, workload: str, keys: int, core: int | None = None) -> dict[str, Any]:
+    """A run with an error or a miss is no result."""
     servers = ",".join(f"127.0.0.1:{port}" for port in target.ports)
     flags = ["--server", servers, "--workload", workload, "--keys", str(keys), "--seconds", str(options.seconds)]
     result: dict[str, Any] = json.loads(
@@ -113,7 +115,12 @@ def load(options: Options, target: Target, workload: str, keys: int = KEYS, core
     )
     if result["errors"] or result["misses"]:
         sys.exit(f"{target.name}, {workload}: {result}")
-    return float(result["rate"])
+    return result
+
+
+def load(options: Options, target: Target, workload: str, keys: int = KEYS, core: int | None = None) -> float:
+    """Requests per second."""
+    return float(measure(options, target, workload, keys, core)["rate"])
 
 
 def compare(options: Options, title: str, targets: list[Target], workload: str, core: int | None = None) -> None:
@@ -166,31 +173,90 @@ def three_nodes(options: Options) -> None:
         compare(options, "three nodes, sync, set 8x32", targets, "set")
 
 
-def recover_once(options: Options, overwrite_seconds: float) -> float:
-    """Seconds from the kill of a master with a million items until all of its slots answer."""
-    with cluster(options, 4) as (target, directory):
+def status(port: int) -> dict[str, Any]:
+    result: dict[str, Any] = json.loads(ask(port, b"cluster status\r\n", b"\n").removeprefix(b"STATUS "))
+    return result
+
+
+def count_for(port: int, seconds: float) -> float:
+    """Increments counters on all masters, and returns the longest wait. Each count must be exact."""
+    keys, longest, end = [b"counter%d" % n for n in range(64)], 0.0, time.monotonic() + seconds
+    ask(port, b"".join(b"set %s 0 0 1\r\n0\r\n" % key for key in keys) + b"mn\r\n", b"MN")
+    with socket.create_connection(("127.0.0.1", port), timeout=30) as connection, connection.makefile("rb") as replies:
+        for count in itertools.takewhile(lambda _: time.monotonic() < end, itertools.count(1)):
+            started = time.monotonic()
+            connection.sendall(b"".join(b"incr %s 1\r\n" % key for key in keys))
+            if wrong := {replies.readline() for _ in keys} - {b"%d\r\n" % count}:
+                sys.exit(f"counters at {count}: {wrong}")
+            longest = max(longest, time.monotonic() - started)
+            time.sleep(0.005)
+    return longest
+
+
+def fail_over(options: Options, items: int, overwrite_seconds: float) -> tuple[float, float]:
+    """Kills one master of four under load. Returns the longest pause, and the time until all is loaded."""
+    with cluster(options, 4) as (target, directory), ThreadPoolExecutor() as pool:
+        keys, survivors = 4 * items, Target("ramlog", target.ports[:3])
         target.flags = ("--depth", "512")
-        load(options, target, "fill", keys=4 * KEYS)
-        load(replace(options, seconds=overwrite_seconds), target, "set", keys=4 * KEYS)
-        victim, target.ports = int((directory / "node-3/ramlog.pid").read_text()), target.ports[:3]
-        # Enough keys to reach every share of the dead master's slots.
-        probe = b"get " + b" ".join(b"%016d" % key for key in range(500)) + b"\r\n"
-        os.kill(victim, signal.SIGKILL)
+        load(options, target, "fill", keys=keys)
+        load(replace(options, seconds=overwrite_seconds), target, "set", keys=keys)
+        loads = pool.submit(measure, replace(options, seconds=6), survivors, "set", keys)
+        counter = pool.submit(count_for, target.ports[0], 6)
+        time.sleep(2)
+        os.kill(int((directory / "node-3/ramlog.pid").read_text()), signal.SIGKILL)
         killed = time.monotonic()
-        wait_until(lambda: ask(target.ports[0], probe, b"END\r\n", b"ERROR").count(b"VALUE") == 500, "the recovery")
-        seconds = time.monotonic() - killed
-        if b'"slots_unavailable":0' not in ask(target.ports[0], b"cluster status\r\n", b"\n"):
-            sys.exit("the probe was answered before every slot was served")
-        load(options, target, "check", keys=4 * KEYS)
-        return seconds
+        wait_until(lambda: status(target.ports[0])["slots_moving"] > 0, "the failover")
+        wait_until(lambda: status(target.ports[0])["slots_moving"] == 0, "the recovery", pause=0.05)
+        loaded = time.monotonic() - killed
+        pause = max(counter.result(), loads.result()["latency_us"]["max"] / 1e6)
+        load(options, replace(survivors, flags=target.flags), "check", keys=keys)
+        return pause, loaded
 
 
 def recovery(options: Options) -> None:
-    for seconds, history in ((0, "written once"), (15, "after 15 s of random overwrites")):
-        times = [recover_once(options, seconds) for _ in range(min(options.runs, 3))]
-        spread = f"runs: {min(times):.2f} to {max(times):.2f} s"
-        median = f"all served after {statistics.median(times):.2f} s"
-        print(f"| master with 1M items, {history}, killed | {median} | {spread} |", flush=True)
+    for items, seconds in ((KEYS // 10, 0), (KEYS, 0), (KEYS, 15), (3 * KEYS, 0)):
+        pauses, loaded = zip(*(fail_over(options, items, seconds) for _ in range(min(options.runs, 3))), strict=True)
+        title = f"master with {items:,} items{f', after {seconds} s of overwrites' if seconds else ''}, killed"
+        pause = f"longest pause {statistics.median(pauses):.2f} s (runs: {min(pauses):.2f} to {max(pauses):.2f})"
+        print(f"| {title} | {pause} | loaded after {statistics.median(loaded):.1f} s |", flush=True)
+
+
+def steadiness(options: Options) -> None:
+    with cluster(options, 4) as (target, _):
+        before = [member["incarnation"] for member in status(target.ports[0])["members"]]
+        rate = load(replace(options, seconds=60), replace(target, flags=("--connections", "64")), "set")
+        after = [member["incarnation"] for member in status(target.ports[0])["members"]]
+        failovers = sum(old != new for old, new in zip(before, after, strict=True))
+        print(
+            f"| four nodes, set 64x32 for 60 s | {rate / 1000:,.0f}k/s | {failovers} nodes presumed dead |", flush=True
+        )
+
+
+def migrate_once(options: Options, workload: str) -> tuple[float, float, float]:
+    """Drains one master of four under load. Returns the rates before and during that, and its seconds."""
+    with cluster(options, 4) as (target, _), ThreadPoolExecutor() as pool:
+        keys, others, second = 4 * KEYS, Target("ramlog", target.ports[:3]), replace(options, seconds=1)
+        load(options, replace(target, flags=("--depth", "512")), "fill", keys=keys)
+        before = statistics.mean(load(second, others, workload, keys) for _ in range(5))
+        started, during = time.monotonic(), []
+        command = [options.ramlog, "cluster", "drain", "--server", f"127.0.0.1:{target.ports[3]}"]
+        drain = pool.submit(subprocess.run, command, check=True, capture_output=True)
+        while not drain.done():
+            during.append(load(second, others, workload, keys))
+        drain.result()
+        seconds = time.monotonic() - started
+        load(options, replace(others, flags=("--depth", "512")), "check", keys=keys)
+        return before, statistics.mean(during[:-1] or during), seconds
+
+
+def migration(options: Options) -> None:
+    for workload in ("get", "set"):
+        runs = [migrate_once(options, workload) for _ in range(min(options.runs, 3))]
+        before, during, seconds = (statistics.median(column) for column in zip(*runs, strict=True))
+        ratios = [run[1] / run[0] for run in runs]
+        figures = f"{during / 1000:,.0f}k/s for {seconds:.0f} s, {before / 1000:,.0f}k/s before"
+        result = f"{statistics.median(ratios):.2f}x (runs: {min(ratios):.2f} to {max(ratios):.2f})"
+        print(f"| {workload} 8x32 while a master with 1M items drains | {figures} | {result} |", flush=True)
 
 
 def lone(options: Options, port: int, directory: str, *flags: str) -> list[str]:
@@ -305,6 +371,8 @@ PARTS = {
     "node": one_node,
     "cluster": three_nodes,
     "recovery": recovery,
+    "steadiness": steadiness,
+    "migration": migration,
     "durable": durable,
     "trees": trees,
     "checkpoint": checkpoint,

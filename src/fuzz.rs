@@ -53,7 +53,14 @@ pub(crate) fn converse<'a>(
             };
             let scratch = &mut Scratch::default();
             store
-                .execute(&batch.commands, &input, scratch, &mut progress, &mut emit)
+                .execute(
+                    &batch.commands,
+                    &input,
+                    Default::default(),
+                    scratch,
+                    &mut progress,
+                    &mut emit,
+                )
                 .expect("there is room");
             let answer = match stop {
                 Stop::Incomplete(_) => break,

@@ -75,7 +75,8 @@ class ServerError(Exception):
 
 class Client:
     def __init__(self, port):
-        self.socket = socket.create_connection(("127.0.0.1", port), timeout=60)
+        """`port` may also be a connected socket."""
+        self.socket = socket.create_connection(("127.0.0.1", port), timeout=60) if isinstance(port, int) else port
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.file = self.socket.makefile("rb")
 
@@ -217,6 +218,11 @@ class Cluster:
             os.kill(pid, signal.SIGKILL)
         wait_for(lambda: not any(map(is_running, pids)), "the nodes to die", pause=0.001)
 
+    def terminate(self, node):
+        pid = self.pids.pop(node)
+        os.kill(pid, signal.SIGTERM)
+        wait_for(lambda: not is_running(pid), "the node to stop")
+
     def kill_all(self):
         self.kill(*self.pids)
         self.supervisor.wait(60)
@@ -233,18 +239,27 @@ class Cluster:
 
         def is_settled(node):
             stats = self.stats(node, "cluster")
-            served = stats["nodes_up"] == len(self.pids) and stats["slots_unavailable"] == 0
+            served = stats["nodes_up"] == len(self.pids) and stats["slots_unavailable"] == stats["slots_moving"] == 0
             return served and not (replicated and stats["under_replicated_segments"])
 
         wait_for(lambda: all(map(is_settled, self.pids)), "the cluster to settle")
+
+    def wait_until_balanced(self):
+        def has_its_share(node):
+            return self.stats(node, "cluster")["slots_owned"] >= 4096 // len(self.pids)
+
+        wait_for(lambda: all(map(has_its_share, self.pids)), "even shares")
+        self.wait_until_settled()
+
+    def status(self):
+        with self.client() as client:
+            return json.loads(client.ask(b"cluster status").removeprefix(b"STATUS "))
 
     def replicas(self, master=None):
         """Replica files by segment, of the present incarnation of one master or of all."""
         pattern = "master-*"
         if master is not None:
-            with self.client() as client:
-                members = json.loads(client.ask(b"cluster status").removeprefix(b"STATUS "))["members"]
-            pattern = f"master-{members[master]['incarnation']}.*"
+            pattern = f"master-{self.status()['members'][master]['incarnation']}.*"
         found = {}
         for path in self.dir.glob(f"node-*/replicas/{pattern}"):
             found.setdefault(int(path.name.split(".")[1].removeprefix("segment-")), []).append(path)

@@ -161,22 +161,19 @@ def test_a_frozen_and_thawed_master_answers_nothing_stale(tmp_path, durability):
         assert not any("node-0 does not answer" in cluster.log(node) for node in range(4))
 
 
-def test_a_write_whose_outcome_is_unknown_is_not_run_twice(tmp_path):
+def test_forwarded_writes_take_effect_exactly_once_through_two_kills(tmp_path):
     keys = [b"counter%d" % n for n in range(40)]
     with Cluster(tmp_path, "-m", 64) as cluster, cluster.up().client(0) as client:
         client.say(b"".join(set_request(key, b"0") for key in keys))
-        acknowledged, unknown = dict.fromkeys(keys, 0), dict.fromkeys(keys, 0)
+        counts = dict.fromkeys(keys, 0)
         for victim in (None, 3, None, 2, None):
             client.send(b"".join(b"incr %s 1\r\n" % key for key in keys) * 200)
             for number, key in enumerate(keys * 200):
                 if victim and number == 1000:
                     cluster.kill(victim)
-                reply = client.line()
-                assert reply.isdigit() or reply.startswith(b"SERVER_ERROR outcome unknown")
-                (acknowledged if reply.isdigit() else unknown)[key] += 1
-        assert any(unknown.values())
-        for key in keys:
-            assert acknowledged[key] <= int(client.get(key)) <= acknowledged[key] + unknown[key]
+                counts[key] += 1
+                assert client.line() == b"%d" % counts[key]
+        wait_for(lambda: not any(cluster.stats(node, "log")["completion_bytes"] for node in (0, 1)), "records to go")
 
 
 def test_a_flush_follows_its_slots(tmp_path):

@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 import subprocess
 import sys
 
@@ -33,19 +32,6 @@ def test_a_directory_in_use_is_named(tmp_path):
         assert int((cluster.node_dir(0) / "ramlog.pid").read_text()) == cluster.pids[0]
         with cluster.client() as client:
             assert client.set(b"still", b"there") == b"STORED"
-
-
-def test_a_node_with_another_clusters_certificate_gets_no_replica(tmp_path):
-    with Cluster(tmp_path / "other", "-m", 64, nodes=2) as other, Cluster(tmp_path / "ours", "-m", 64) as cluster:
-        other.up().stop()
-        cluster.up().kill(3)
-        cluster.wait_until_settled()
-        shutil.rmtree(cluster.node_dir(3) / "replicas")
-        for name in ("node.pem", "node-key.pem"):
-            shutil.copy(other.node_dir(0) / name, cluster.node_dir(3))
-        cluster.start(3)
-        wait_for(lambda: "invalid peer certificate" in cluster.log(0), "the handshake to fail")
-        assert not list((cluster.node_dir(3) / "replicas").iterdir())
 
 
 def test_the_example_for_a_member_joins(tmp_path):

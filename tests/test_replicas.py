@@ -25,6 +25,11 @@ def flip(path, offset):
     path.write_bytes(data)
 
 
+def entries_end(path):
+    """A closed replica's index lies behind this offset."""
+    return 64 + int.from_bytes(path.read_bytes()[56:60], "little")
+
+
 def verify(cluster, workload):
     cluster.wait_until_settled()
     with cluster.client() as client:
@@ -36,7 +41,7 @@ def test_a_damaged_replica_is_passed_over_for_a_good_one(filled, rng, which):
     cluster, workload = filled
     for paths in cluster.replicas(3).values():
         path = sorted(paths)[which]
-        flip(path, rng.randrange(64, path.stat().st_size))
+        flip(path, rng.randrange(64, entries_end(path)))
     cluster.kill(3)
     verify(cluster, workload)
     assert any("is damaged at offset" in cluster.log(node) for node in range(3))
@@ -61,9 +66,10 @@ def test_without_a_good_copy_the_slots_answer_with_an_error_until_one_appears(fi
     paths = list(cluster.replicas(3).values())[which]
     good = paths[0].read_bytes()
     for path in paths:
-        flip(path, -5)
+        flip(path, entries_end(path) - 5)
     cluster.kill(3)
     wait_for(lambda: "has a good copy of segment" in cluster.log(0), "the damage to be found")
+    wait_for(lambda: cluster.stats(0, "cluster")["slots_unavailable"] == 1024, "the slots to be withdrawn")
     with cluster.client() as client, pytest.raises(ServerError, match="SERVER_ERROR no master"):
         workload.verify(client)
     assert "good copy" in ramlog("cluster", "status", "--server", f"127.0.0.1:{cluster.ports[0]}").stdout

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 pub use threads::CleanerThreads;
 
 use crate::index::{Index, KeyHash, Slot};
-use crate::log::{Address, ElementKey, Header, Log, SegmentId, Usage};
+use crate::log::{Address, ElementKey, Entry, Header, Log, SegmentId, Usage};
 use pass::{Pass, Tally};
 use policy::{Level, Situation};
 
@@ -22,12 +22,14 @@ pub trait Subject: Send + Sync + 'static {
     fn log(&self) -> &Log;
     fn index(&self) -> &Index;
     fn cleaner(&self) -> &Cleaner;
-    /// Whether an item has expired or been flushed.
-    fn is_void(&self, header: &Header, now: u32, slot: impl FnOnce() -> Slot) -> bool;
+    /// Whether an item has expired or been flushed, and may go.
+    fn is_void(&self, header: &Header, now: u32, slot: impl FnMut() -> Slot) -> bool;
     /// An item has left the index, under its key's lock. What depends on it goes too.
     fn forget(&self, header: &Header, hash: KeyHash);
     /// If the element at `at` is live, has `copy` move it while it cannot change.
     fn move_element(&self, key: ElementKey<'_>, at: Address, copy: impl FnOnce() -> Address);
+    /// The same for a completion record.
+    fn move_completion(&self, record: Entry<'_>, at: Address, copy: impl FnOnce() -> Address);
     /// The memory of every index.
     fn index_bytes(&self) -> usize;
     /// Does a bounded piece of the work that no client makes happen. True if more is ready.

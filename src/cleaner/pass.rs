@@ -118,6 +118,13 @@ impl<'a, S: Subject> Pass<'a, S> {
                     self.subject.move_element(element, *at, || self.copy(*at, header));
                     self.key = key;
                 }
+                Kind::Completion => {
+                    let mut key = std::mem::take(&mut self.key);
+                    let bytes = arena.view(*at, 0..header.key_range().end, &mut key);
+                    let record = Entry { header: *header, bytes };
+                    self.subject.move_completion(record, *at, || self.copy(*at, header));
+                    self.key = key;
+                }
                 Kind::Tombstone | Kind::ElementTombstone => {
                     let bytes = arena.view(*at, 0..header.len(), &mut self.scratch);
                     if self.present.contains(Entry { header: *header, bytes }.target()) {
@@ -177,7 +184,7 @@ pub fn sweep(subject: &impl Subject, segment: &Segment) -> Tally {
         if subject.is_void(&header, now, || hash(at, &header).slot()) {
             reclaim(subject, at, &header, hash(at, &header), &mut tally);
         } else if header.expires != 0 {
-            earliest = earliest.min(header.expires);
+            earliest = earliest.min(header.expires.max(now.saturating_add(1)));
         }
     }
     segment.note_expiry(earliest);

@@ -3,13 +3,13 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 
 use crate::cluster::Status;
 
-const ANSWER_LIMIT: Duration = Duration::from_secs(5);
+const ANSWER_LIMIT: Duration = Duration::from_secs(10);
 const MAX_ANSWER_LEN: u64 = 16 << 20;
 
 /// Sends a request, and returns the first line of the answer.
@@ -30,6 +30,16 @@ pub async fn cluster_status(server: SocketAddr) -> Result<Status> {
         .strip_prefix("STATUS ")
         .with_context(|| format!("{server} gives no cluster status; it says: {line}"))?;
     Ok(serde_json::from_str(json)?)
+}
+
+pub async fn begin_drain(server: SocketAddr) -> Result<()> {
+    let line = ask(server, "cluster drain").await?;
+    ensure!(
+        line == "OK",
+        "{server} cannot be drained: {}",
+        line.split_once("_ERROR ").map_or(&*line, |(_, cause)| cause)
+    );
+    Ok(())
 }
 
 pub async fn process_id(server: SocketAddr) -> Result<u32> {

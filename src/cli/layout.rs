@@ -1,19 +1,35 @@
-//! The directory of a cluster on one machine: certificates and a configuration for each node.
+//! The directory of a cluster: certificates and a configuration for each node.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use clap::Parser;
 
 use crate::config::{CA_FILE, CERT_FILE, Config, KEY_FILE, Settings};
 use crate::sys::process::cores;
 use crate::sys::{Disk, SystemDisk, replace_file};
-use crate::transport::Authority;
+use crate::transport::{Authority, cluster_name};
 
 pub const METADATA_FILE: &str = "metadata";
-const CONFIG_FILE: &str = "ramlog.toml";
-const AUTHORITY_KEY_FILE: &str = "ca-key.pem";
+pub const CONFIG_FILE: &str = "ramlog.toml";
+pub const AUTHORITY_KEY_FILE: &str = "ca-key.pem";
 
+/// What follows `--`.
+#[derive(Parser)]
+#[command(name = "ramlog cluster … --", no_binary_name = true, args_override_self = true)]
+pub struct NodeFlags {
+    #[command(flatten)]
+    settings: Settings,
+}
+
+impl NodeFlags {
+    pub fn read(flags: &[String]) -> Result<Settings> {
+        Self::parse_from(flags).settings.with_file()
+    }
+}
+
+/// A node on this machine.
 pub struct NodeLayout {
     pub name: String,
     pub dir: PathBuf,
@@ -21,7 +37,7 @@ pub struct NodeLayout {
     settings: Settings,
 }
 
-fn node_dir(dir: &Path, number: usize) -> PathBuf {
+pub fn node_dir(dir: &Path, number: usize) -> PathBuf {
     dir.join(format!("node-{number}"))
 }
 
@@ -75,6 +91,12 @@ pub fn plan(dir: &Path, nodes: Option<usize>, given: Settings) -> Result<Vec<Nod
             .or(file(0))
             .map_or_else(|| Ok(Settings::default()), |path| Settings::read(&path))
     };
+    let uses_etcd = given.etcd.is_some() || earlier(0)?.etcd.is_some();
+    ensure!(
+        !uses_etcd || !dir.join(METADATA_FILE).exists(),
+        "the cluster in {} has its metadata in a file, and cannot change to etcd",
+        dir.display()
+    );
     let first_port = given.port.or(earlier(0)?.port).unwrap_or(11211);
     let plan_node = |number: usize| {
         let port =
@@ -86,7 +108,7 @@ pub fn plan(dir: &Path, nodes: Option<usize>, given: Settings) -> Result<Vec<Nod
             advertise: Some(SocketAddr::from((Ipv4Addr::LOCALHOST, port))),
             data_dir: Some(node_dir.clone()),
             pidfile: Some(node_dir.join("ramlog.pid")),
-            metadata_file: Some(dir.join(METADATA_FILE)),
+            metadata_file: (!uses_etcd).then(|| dir.join(METADATA_FILE)),
             initial_nodes: Some(nodes),
             ..Settings::default()
         };
@@ -123,20 +145,32 @@ impl NodeLayout {
     }
 
     pub fn write(&self, authority: &Authority) -> Result<()> {
-        SystemDisk.create_dir(&self.dir)?;
-        let (certificate, key) = authority.issue(&self.name)?;
-        let toml = format!(
-            "# `ramlog cluster up` writes this file again at each start. It keeps settings, but not comments.\n{}",
-            toml::to_string(&self.settings)?
-        );
-        for (name, text) in [
-            (CA_FILE, authority.certificate_pem()?),
-            (CERT_FILE, certificate),
-            (KEY_FILE, key),
-            (CONFIG_FILE, toml),
-        ] {
-            replace_file(&SystemDisk, &self.dir.join(name), text.as_bytes())?;
-        }
-        Ok(())
+        write_node(&self.dir, self.settings.clone(), authority, "cluster up")
     }
+}
+
+pub fn write_node(
+    dir: &Path,
+    mut settings: Settings,
+    authority: &Authority,
+    command: &str,
+) -> Result<()> {
+    SystemDisk.create_dir(dir)?;
+    let (certificate, key) = authority.issue(settings.node_name.as_deref().unwrap_or_default())?;
+    for (name, text) in
+        [(CA_FILE, authority.certificate_pem()?), (CERT_FILE, certificate), (KEY_FILE, key)]
+    {
+        replace_file(&SystemDisk, &dir.join(name), text.as_bytes())?;
+    }
+    if settings.etcd.is_some() && settings.cluster_name.is_none() {
+        settings.cluster_name = Some(cluster_name(&dir.join(CA_FILE))?);
+    }
+    let note = format!(
+        "# `ramlog {command}` writes this file again at each run. It keeps settings, but not comments.\n"
+    );
+    Ok(replace_file(
+        &SystemDisk,
+        &dir.join(CONFIG_FILE),
+        (note + &toml::to_string(&settings)?).as_bytes(),
+    )?)
 }

@@ -2,6 +2,8 @@
 
 mod bench;
 mod client;
+mod drain;
+mod init;
 mod layout;
 mod status;
 mod up;
@@ -9,15 +11,13 @@ mod up;
 use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::{Parser, Subcommand};
 
-use crate::cluster::{FileStore, allow_salvage};
+use crate::cluster::{allow_salvage, open_metadata};
 use crate::config::{Config, Settings};
 use crate::node;
-use crate::sys::SystemDisk;
 
 const ABOUT: &str = "\
 A memcached-compatible server that keeps its data in a replicated log.
@@ -53,15 +53,23 @@ enum Command {
 enum ClusterCommand {
     /// Start a cluster on this machine, one process for each node
     Up(up::UpArgs),
+    /// Make certificates and configuration for a cluster across machines
+    Init(init::InitArgs),
+    /// Move a node's slots and replicas to the others; returns when it is safe to stop
+    Drain(drain::DrainArgs),
     /// Show members, slots, memory and replica health
     Status(status::StatusArgs),
     /// Accept the loss of the newest writes of dead masters whose recovery is stuck
     ///
     /// For use after a power cut on all machines, once every node that can be started is running.
     Salvage {
-        /// The cluster's directory
+        /// The directory of a cluster on this machine
         #[arg(long, default_value = "ramlog-cluster")]
         dir: PathBuf,
+
+        /// Or the configuration of any node
+        #[arg(long, value_name = "FILE", conflicts_with = "dir")]
+        config: Option<PathBuf>,
     },
 }
 
@@ -84,18 +92,27 @@ fn run(command: Command) -> Result<()> {
         Command::Cluster(ClusterCommand::Status(args)) => {
             node::event_loop()?.block_on(status::run(args))
         }
-        Command::Cluster(ClusterCommand::Salvage { dir }) => {
-            node::event_loop()?.block_on(salvage(dir))
+        Command::Cluster(ClusterCommand::Init(args)) => init::run(args),
+        Command::Cluster(ClusterCommand::Drain(args)) => {
+            node::event_loop()?.block_on(drain::run(args))
+        }
+        Command::Cluster(ClusterCommand::Salvage { dir, config }) => {
+            node::event_loop()?.block_on(salvage(dir, config))
         }
     }
 }
 
-async fn salvage(dir: PathBuf) -> Result<()> {
-    let names = allow_salvage(Arc::new(FileStore::new(
-        Arc::new(SystemDisk),
-        dir.join(layout::METADATA_FILE),
-    )?))
-    .await?;
+async fn salvage(dir: PathBuf, config: Option<PathBuf>) -> Result<()> {
+    let file =
+        Some(dir.join(layout::METADATA_FILE)).filter(|file| config.is_none() && file.exists());
+    let settings = match file {
+        Some(file) => Settings { metadata_file: Some(file), ..Settings::default() },
+        None => {
+            Settings::read(&config.unwrap_or(layout::node_dir(&dir, 0).join(layout::CONFIG_FILE)))?
+        }
+    };
+    let cluster = Config::new(&settings)?.cluster.context("that node is not part of a cluster")?;
+    let names = allow_salvage(open_metadata(&cluster)?).await?;
     let report = match names.join(", ") {
         none if none.is_empty() => "no recovery is under way; nothing was changed".into(),
         names => format!(

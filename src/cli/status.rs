@@ -41,6 +41,7 @@ pub async fn run(args: StatusArgs) -> Result<()> {
         [
             "NODE",
             "ADDRESS",
+            "ZONE",
             "STATE",
             "SLOTS",
             "RECOVERING",
@@ -55,6 +56,7 @@ pub async fn run(args: StatusArgs) -> Result<()> {
         [
             member.name.clone(),
             member.address.to_string(),
+            member.zone.clone().unwrap_or("-".into()),
             member.state.clone(),
             member.slots.to_string(),
             member.slots_recovering.to_string(),
@@ -75,6 +77,9 @@ pub async fn run(args: StatusArgs) -> Result<()> {
     }
     for problem in &status.problems {
         writeln!(out, "\n{problem}")?;
+    }
+    for warning in &status.warnings {
+        writeln!(out, "\nwarning: {warning}")?;
     }
     Ok(())
 }

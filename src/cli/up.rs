@@ -7,7 +7,7 @@ use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use clap::{Args, Parser};
+use clap::Args;
 use futures_util::future::{join_all, select_all};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
@@ -15,7 +15,7 @@ use tokio::process::{Child, Command};
 use tokio::time::Instant;
 
 use super::client::{cluster_status, process_id};
-use super::layout::{self, NodeLayout};
+use super::layout::{self, NodeFlags, NodeLayout};
 use crate::config::{Megabytes, Settings};
 use crate::node::lock_dir;
 use crate::sys::process::StopSignals;
@@ -46,16 +46,13 @@ pub struct UpArgs {
     #[arg(short, long, value_name = "MB")]
     memory_limit: Option<Megabytes>,
 
+    /// Keep the metadata in etcd, at these endpoints, in place of a file in DIR
+    #[arg(long, value_name = "URL")]
+    etcd: Option<Vec<String>>,
+
     /// Flags of `ramlog serve`, for every node
     #[arg(last = true)]
     flags: Vec<String>,
-}
-
-#[derive(Parser)]
-#[command(name = "ramlog cluster up --", no_binary_name = true, args_override_self = true)]
-struct NodeFlags {
-    #[command(flatten)]
-    settings: Settings,
 }
 
 struct Node {
@@ -65,9 +62,10 @@ struct Node {
 
 pub async fn run(args: UpArgs) -> Result<()> {
     let mut signals = StopSignals::catch()?;
-    let flags = NodeFlags::parse_from(&args.flags).settings.with_file()?;
+    let flags = NodeFlags::read(&args.flags)?.relative_to(&std::env::current_dir()?);
     let given = Settings {
         replicas: args.replicas,
+        etcd: args.etcd,
         port: args.port,
         memory_limit: args.memory_limit,
         ..Settings::default()

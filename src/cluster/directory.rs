@@ -4,13 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use tokio::sync::watch;
 
 use super::map::ClusterMap;
 use super::metadata::{MetadataStore, Record};
 use crate::replication::EpochLedger;
+use crate::sys::Watched;
 use crate::transport::MasterId;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
@@ -19,25 +20,26 @@ const MAX_RACES: usize = 1000;
 
 #[derive(Clone)]
 pub struct Revision {
-    number: u64,
+    pub number: u64,
     pub map: Arc<ClusterMap>,
+    pub encoded: Bytes,
 }
 
 impl Revision {
     fn decode(record: Record) -> Result<Self> {
         let map = serde_json::from_slice(&record.value)
             .context("the metadata store holds no cluster map")?;
-        Ok(Self { number: record.revision, map: Arc::new(map) })
+        Ok(Self { number: record.revision, map: Arc::new(map), encoded: record.value })
     }
 }
 
-fn encode(map: &ClusterMap) -> Vec<u8> {
-    serde_json::to_vec(map).expect("a map always serializes")
+fn encode(map: &ClusterMap) -> Bytes {
+    serde_json::to_vec(map).expect("a map always serializes").into()
 }
 
 pub struct Directory {
     store: Arc<dyn MetadataStore>,
-    current: watch::Sender<Revision>,
+    current: Watched<Revision>,
 }
 
 impl Directory {
@@ -48,38 +50,63 @@ impl Directory {
     ) -> Result<Self> {
         let mut record = store.get().await?;
         if record.is_none() {
-            store.compare_and_swap(None, encode(&found()?)).await?;
+            // Whoever wins, and whether or not an answer comes, the store then says.
+            let stored = store.compare_and_swap(None, encode(&found()?)).await;
             record = store.get().await?;
+            if record.is_none() {
+                stored?;
+            }
         }
         let revision = Revision::decode(record.context("the metadata store is empty")?)?;
-        Ok(Self { store, current: watch::Sender::new(revision) })
+        Ok(Self { store, current: Watched::new(revision) })
     }
 
     pub fn map(&self) -> Arc<ClusterMap> {
-        self.current.borrow().map.clone()
+        self.current.read(|current| current.map.clone())
     }
 
-    pub fn subscribe(&self) -> watch::Receiver<Revision> {
-        self.current.subscribe()
+    pub fn revision(&self) -> Revision {
+        self.current.read(Revision::clone)
+    }
+
+    pub fn number(&self) -> u64 {
+        self.current.read(|current| current.number)
+    }
+
+    /// Returns once there is a later revision than `seen`.
+    pub async fn changed(&self, seen: u64) {
+        self.current.until(|current| current.number > seen).await;
+    }
+
+    pub async fn until(&self, condition: impl Fn(&ClusterMap) -> bool) {
+        self.current.until(|current| condition(&current.map)).await;
     }
 
     fn publish(&self, revision: Revision) {
-        self.current.send_if_modified(|current| {
-            let newer = revision.number > current.number;
-            if newer {
-                *current = revision;
-            }
-            newer
-        });
+        self.current
+            .set_if(revision, |new, old| new.number > old.number && new.map.seed == old.map.seed);
+    }
+
+    /// Takes in a map that another member has from the store.
+    pub fn hear(&self, revision: u64, value: &Bytes) {
+        if revision > self.number()
+            && let Ok(heard) =
+                Revision::decode(Record { revision, value: Bytes::copy_from_slice(value) })
+        {
+            self.publish(heard);
+        }
     }
 
     async fn refresh(&self) -> Result<Revision> {
-        let known = self.current.borrow().clone();
-        let revision = Revision::decode(
-            self.store.get().await?.context("the cluster map is gone from the metadata store")?,
-        )?;
+        let known = self.revision();
+        let record =
+            self.store.get().await?.context("the cluster map is gone from the metadata store")?;
+        if record.revision == known.number && record.value == known.encoded {
+            return Ok(known);
+        }
+        let revision = Revision::decode(record)?;
         ensure!(
-            revision.map.seed == known.map.seed && revision.number >= known.number,
+            revision.map.seed == known.map.seed && revision.number > known.number,
             "the metadata store holds an older map, or another cluster's"
         );
         self.publish(revision.clone());
@@ -88,12 +115,20 @@ impl Directory {
 
     /// Keeps the copy fresh for as long as it is polled.
     pub async fn follow(&self) {
+        let mut failing = false;
         loop {
-            let seen = self.current.borrow().number;
-            self.store.watch(seen).await;
-            if let Err(error) = self.refresh().await {
-                tracing::warn!("cannot read the cluster map: {error:#}");
-                tokio::time::sleep(RETRY_PAUSE).await;
+            if !failing {
+                self.store.watch(self.number()).await;
+            }
+            match self.refresh().await {
+                Ok(_) if std::mem::take(&mut failing) => {
+                    tracing::info!("the metadata store is back")
+                }
+                Ok(_) => {}
+                Err(error) if !std::mem::replace(&mut failing, true) => {
+                    tracing::warn!("cannot read the cluster map; failovers wait for it: {error:#}")
+                }
+                Err(_) => tokio::time::sleep(RETRY_PAUSE).await,
             }
         }
     }
@@ -117,10 +152,11 @@ impl Directory {
             if map == *base.map && !always {
                 return Ok(result);
             }
+            let encoded = encode(&map);
             if let Some(number) =
-                self.store.compare_and_swap(Some(base.number), encode(&map)).await?
+                self.store.compare_and_swap(Some(base.number), encoded.clone()).await?
             {
-                self.publish(Revision { number, map: Arc::new(map) });
+                self.publish(Revision { number, map: Arc::new(map), encoded });
                 return Ok(result);
             }
         }
@@ -147,7 +183,9 @@ impl Directory {
 
 impl EpochLedger for Directory {
     fn record(&self, master: MasterId, epoch: u64) -> BoxFuture<'_, bool> {
-        self.insist(move |map| map.alive_mut(master).map(|member| member.epoch = epoch).is_some())
-            .boxed()
+        self.insist(move |map| {
+            map.alive_mut(master).map(|member| member.epoch = member.epoch.max(epoch)).is_some()
+        })
+        .boxed()
     }
 }

@@ -1,6 +1,7 @@
 //! Pings the other members. Answers renew this master's lease; silence starts a failover.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -11,16 +12,17 @@ use tokio::time::MissedTickBehavior;
 
 use super::Cluster;
 use super::detector::Detector;
-use super::map::Standing;
+use super::directory::Revision;
+use super::map::{ClusterMap, Standing};
 use super::master::Master;
-use crate::transport::{Lane, MasterId, Peer, Phase, Request, Response};
+use crate::transport::{Lane, MasterId, Peer, Phase, Reply, Request, Response};
 
 impl Cluster {
     pub(super) async fn heartbeat(&self, master: &Master) {
         let timeout = self.options.failure_timeout;
         let ids = |peers: &[Peer]| peers.iter().map(|peer| peer.id).collect::<Vec<_>>();
-        let mut changes = self.directory.subscribe();
-        let mut peers = self.adopt_map(master);
+        let mut known = self.directory.revision();
+        let mut peers = self.adopt_map(master, &known.map);
         let mut detector = Detector::new(
             timeout,
             &ids(&peers),
@@ -33,46 +35,85 @@ impl Cluster {
         loop {
             tokio::select! {
                 biased;
-                Some((id, sent_at, response)) = pings.next() => {
+                Some((id, sent_at, reply)) = pings.next() => {
                     pinged.remove(&id);
-                    match response {
-                        Some(Response::Pong(health)) => {
-                            detector.on_heard(id, self.clock.monotonic());
-                            let mut healths = self.healths.lock();
-                            healths.insert(id, health);
-                            master.set_backup_leaving(healths.values().any(|health| health.phase != Phase::Serving));
-                            drop(healths);
-                            // A member that has never answered would only hold up the head.
-                            master.replication.set_backups(peers.iter().copied().filter(|peer| detector.has_heard(peer.id)).collect());
-                            master.replication.on_granted(id, sent_at);
-                        }
-                        Some(Response::Fenced) => master.replication.deposed.cancel(),
-                        _ => {}
+                    if self.on_answer(master, &mut detector, (id, sent_at), reply) {
+                        self.choose_backups(master, &known, &detector);
+                        master.replication.on_granted(id, sent_at);
                     }
                 }
-                _ = changes.changed() => {
-                    peers = self.adopt_map(master);
+                () = self.directory.changed(known.number) => {
+                    known = self.directory.revision();
+                    peers = self.adopt_map(master, &known.map);
                     detector.set_members(&ids(&peers), self.clock.monotonic());
-                    master.replication.set_backups(peers.iter().copied().filter(|peer| detector.has_heard(peer.id)).collect());
+                    self.choose_backups(master, &known, &detector);
                     // New members are not kept waiting for the next round.
-                    let new = peers.iter().filter(|peer| !detector.has_heard(peer.id) && pinged.insert(peer.id));
+                    let new = peers.iter().filter(|peer| !detector.is_fit(peer.id) && pinged.insert(peer.id));
                     pings.extend(new.map(|&peer| self.ping(master, peer)));
                 }
                 Some(()) = OptionFuture::from(verdict.as_mut()) => verdict = None,
                 _ = ticks.tick() => {
                     pings.extend(peers.iter().filter(|peer| pinged.insert(peer.id)).map(|&peer| self.ping(master, peer)));
-                    let silent = detector.tick(self.clock.monotonic());
-                    if !silent.is_empty() && verdict.is_none() && *self.phase.lock() != Phase::Drained {
-                        verdict = Some(self.mark_dead(master.id, silent).boxed());
+                    detector.tick(self.clock.monotonic());
+                    self.choose_backups(master, &known, &detector);
+                    self.on_tick(master, &known.map, &detector);
+                    let dead = detector.verdict();
+                    if !dead.is_empty() && verdict.is_none() && *self.phase.lock() != Phase::Drained {
+                        verdict = Some(self.mark_dead(master.id, dead).boxed());
                     }
                 }
             }
         }
     }
 
-    /// Acts on the latest map, and returns the other live members.
-    fn adopt_map(&self, master: &Master) -> Vec<Peer> {
-        let map = self.directory.map();
+    /// Says whether the member has become fit as a backup.
+    fn on_answer(
+        &self,
+        master: &Master,
+        detector: &mut Detector,
+        (id, sent_at): (MasterId, Duration),
+        reply: Option<Reply>,
+    ) -> bool {
+        match reply {
+            Some((Response::Pong(health), map)) => {
+                self.directory.hear(health.revision, &map);
+                master.store.raise_floor(id.0, health.floor);
+                master.replication.on_granted(id, sent_at);
+                if health.phase != Phase::Serving {
+                    master.set_backup_leaving(true);
+                }
+                let fit = detector.on_heard(id, health.misses.clone(), self.clock.monotonic());
+                self.healths.lock().insert(id, *health);
+                fit
+            }
+            Some((Response::Fenced, _)) => {
+                master.replication.deposed.cancel();
+                false
+            }
+            _ => false,
+        }
+    }
+
+    fn on_tick(&self, master: &Master, map: &ClusterMap, detector: &Detector) {
+        *self.misses.lock() = detector.misses();
+        self.detours.set_if(detector.detours(), |new, old| new != old);
+        master.store.raise_floor(master.id.0, master.tickets.floor());
+        let healths = self.healths.lock();
+        master.set_backup_leaving(
+            healths.iter().any(|(&id, health)| health.phase != Phase::Serving && map.is_alive(id)),
+        );
+    }
+
+    fn choose_backups(&self, master: &Master, known: &Revision, detector: &Detector) {
+        let fit = known.map.alive().filter(|member| detector.is_fit(member.id));
+        let backups =
+            known.map.backups(master.id, fit, (self.options.min_replicas, self.options.replicas));
+        master.replication.set_backups(backups.iter().map(|member| member.peer()).collect());
+        master.backups_chosen_at.store(known.number, Relaxed);
+    }
+
+    /// Acts on a new map, and returns the other live members.
+    fn adopt_map(&self, master: &Master, map: &ClusterMap) -> Vec<Peer> {
         if !map.is_alive(master.id) {
             master.replication.deposed.cancel();
         }
@@ -83,28 +124,39 @@ impl Cluster {
             .collect();
         self.backup.observe(map.alive().map(|member| member.id).collect(), map.next_master);
         self.transport.set_members(master.id, &peers);
-        self.healths.lock().retain(|&id, _| map.is_alive(id));
+        // A dead master's last health tells its successors how much there is to load.
+        self.healths.lock().retain(|&id, _| !map.is_recovered(id));
+        let dead = master.store.floors().into_iter().filter(|&(id, _)| map.is_dead(MasterId(id)));
+        dead.for_each(|(id, _)| master.store.raise_floor(id, u64::MAX));
         peers
     }
 
-    async fn ping(&self, master: &Master, peer: Peer) -> (MasterId, Duration, Option<Response>) {
-        let (request, sent_at) = (Request::Ping { master: master.id }, self.clock.monotonic());
-        let reply = self
-            .transport
-            .call(peer, Lane::Control, request, Bytes::new(), self.options.failure_timeout)
-            .await;
-        (peer.id, sent_at, reply.ok().map(|(response, _)| response))
+    async fn ping(&self, master: &Master, peer: Peer) -> (MasterId, Duration, Option<Reply>) {
+        let request =
+            Request::Ping { master: master.id, revision: self.directory.revision().number };
+        let sent_at = self.clock.monotonic();
+        let call = self.transport.call(
+            peer,
+            peer.id,
+            Lane::Control,
+            request,
+            Bytes::new(),
+            self.options.failure_timeout,
+        );
+        (peer.id, sent_at, call.await.ok())
     }
 
     async fn mark_dead(&self, judge: MasterId, silent: Vec<MasterId>) {
         let marked = self.directory.update(|map| {
+            // The store may have taken long to answer.
+            let is_missed = |id: &&MasterId| self.misses.lock().contains(id);
             let silent = if map.is_alive(judge) { &silent[..] } else { &[] };
             let mark = |&id| {
                 let member = map.alive_mut(id)?;
                 member.standing = Standing::Dead;
                 Some(member.name.clone())
             };
-            silent.iter().filter_map(mark).collect::<Vec<_>>()
+            silent.iter().filter(is_missed).filter_map(mark).collect::<Vec<_>>()
         });
         match marked.await {
             Ok(names) => names.iter().for_each(|name| {

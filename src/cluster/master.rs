@@ -2,27 +2,25 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::time::Duration;
 
-use bytes::Bytes;
+use parking_lot::{Mutex, RwLock};
 use tokio::time::Instant;
 use tokio_util::task::TaskTracker;
 
-use super::map::ClusterMap;
+use super::lending::Lent;
+use super::takeover::Load;
+use super::tickets::TicketBook;
 use crate::cleaner::CleanerThreads;
 use crate::config::{ClusterConfig, Config, Tunables};
-use crate::index::{Seed, SlotSet};
+use crate::index::Seed;
 use crate::log::LogPosition;
 use crate::replication::{Replication, ReplicationOptions};
-use crate::store::walk::Query;
-use crate::store::{Command, Failure, Flush, Outcome, Scratch, Span, Store, StoreOptions};
+use crate::store::{Failure, Store, StoreOptions};
 use crate::sys::Clock;
-use crate::transport::{MasterId, Reply, Response};
-
-/// Once an answer holds this many bytes of values, the remaining commands are left for the next call.
-const MAX_ANSWER_LEN: usize = 512 << 10;
+use crate::transport::{MasterId, Response};
 
 pub struct Master {
     pub id: MasterId,
@@ -30,6 +28,20 @@ pub struct Master {
     pub replication: Replication,
     /// The requests under way. Closed when the node stops.
     pub requests: TaskTracker,
+    /// For the writes that this node forwards.
+    pub tickets: TicketBook,
+    /// Shared from the check of the map until the commands have run. So once a new map is known,
+    /// taking it alone waits out all that ran under an old one.
+    pub gate: RwLock<()>,
+    /// For the slots that are served, and not yet all in memory.
+    pub loads: RwLock<Vec<Arc<Load>>>,
+    pub lent: Mutex<Lent>,
+    /// Held while the items of slots that have left are dropped.
+    pub dropping: tokio::sync::Mutex<()>,
+    /// How much room the slots of its latest move need.
+    pub incoming_bytes: AtomicUsize,
+    /// The revision of the map by which its backups were chosen.
+    pub backups_chosen_at: AtomicU64,
     tunables: Arc<Tunables>,
     backup_leaving: AtomicBool,
     _cleaners: CleanerThreads<Store>,
@@ -53,6 +65,13 @@ impl Master {
                 ReplicationOptions { replicas, min_replicas, lease },
             ),
             requests: TaskTracker::new(),
+            tickets: TicketBook::default(),
+            gate: RwLock::new(()),
+            loads: RwLock::default(),
+            lent: Mutex::default(),
+            dropping: tokio::sync::Mutex::new(()),
+            incoming_bytes: AtomicUsize::new(0),
+            backups_chosen_at: AtomicU64::new(0),
             tunables: config.tunables.clone(),
             backup_leaving: AtomicBool::new(false),
             _cleaners: CleanerThreads::start(store.clone(), config.cleaner_threads)?,
@@ -66,7 +85,7 @@ impl Master {
     }
 
     /// Why nothing may run now, if so.
-    fn refusal(&self) -> Option<Response> {
+    pub fn refusal(&self) -> Option<Response> {
         if self.requests.is_closed() || self.replication.deposed.is_cancelled() {
             Some(Response::Refused("the master is leaving".into()))
         } else {
@@ -75,88 +94,12 @@ impl Master {
         }
     }
 
-    /// Runs hashed commands, up to the first whose slot is not served here, and answers when it is safe.
-    pub async fn serve(
-        &self,
-        map: &ClusterMap,
-        commands: &[Command],
-        data: &[u8],
-        deadline: Instant,
-    ) -> Reply {
-        let _under_way = self.requests.token();
-        if let Some(refusal) = self.refusal() {
-            return (refusal, Bytes::new());
-        }
-        let mine = commands
-            .iter()
-            .take_while(|command| map.server(command.hash.slot()) == Some(self.id))
-            .count();
-        let (mut outcomes, mut values) = (Vec::with_capacity(mine), Vec::new());
-        let emit = |_, outcome: Outcome, value: &[u8]| {
-            outcomes.push((outcome, Span::push(&mut values, value)));
-            values.len() < MAX_ANSWER_LEN
-        };
-        let progress = self
-            .store
-            .run(&commands[..mine], data, &mut Scratch::default(), (false, left(deadline)), emit)
-            .await;
-        if self.confirm(progress.depends_on, deadline).await {
-            (Response::Outcomes(outcomes), values.into())
-        } else {
-            (Response::Failed(Failure::OutcomeUnknown), Bytes::new())
-        }
-    }
-
     /// Waits until an answer that depends on `position` may be sent. False if it must not be.
-    async fn confirm(&self, position: LogPosition, deadline: Instant) -> bool {
+    pub async fn confirm(&self, position: LogPosition, deadline: Instant) -> bool {
         let waits = !self.tunables.async_logging.load(Relaxed) || self.backup_leaving.load(Relaxed);
         self.replication
             .confirm(if waits { position } else { LogPosition::default() }, left(deadline))
             .await
-    }
-
-    fn refusal_for(&self, map: &ClusterMap, slots: &SlotSet) -> Option<Response> {
-        let is_foreign = slots.iter().any(|slot| map.server(slot) != Some(self.id));
-        self.refusal().or(is_foreign.then(|| Response::Refused("a slot is not served here".into())))
-    }
-
-    pub async fn flush(
-        &self,
-        map: &ClusterMap,
-        flush: &Flush,
-        slots: &SlotSet,
-        deadline: Instant,
-    ) -> Response {
-        let _under_way = self.requests.token();
-        if let Some(refusal) = self.refusal_for(map, slots) {
-            return refusal;
-        }
-        match self.store.run_flush(flush, slots, left(deadline)).await {
-            Ok((found, position)) if self.replication.confirm(position, left(deadline)).await => {
-                Response::Flushed { found }
-            }
-            Ok(_) => Response::Failed(Failure::OutcomeUnknown),
-            Err(_) => Response::Failed(Failure::Stalled),
-        }
-    }
-
-    pub async fn walk(
-        &self,
-        map: &ClusterMap,
-        query: Query,
-        slots: SlotSet,
-        deadline: Instant,
-    ) -> Response {
-        if let Some(refusal) = self.refusal_for(map, &slots) {
-            return refusal;
-        }
-        let page = self.store.page(query, slots).await;
-        let end = self.store.log.appender().position();
-        if self.confirm(end, deadline).await {
-            Response::Page(page)
-        } else {
-            Response::Failed(Failure::Stalled)
-        }
     }
 }
 

@@ -3,26 +3,35 @@
 mod detector;
 mod directory;
 mod heartbeat;
+mod join;
+mod lending;
 mod map;
 mod master;
 mod metadata;
-mod recovery;
+mod migration;
 mod router;
+mod routing;
+mod serve;
 mod service;
+#[cfg(test)]
+mod simulation;
 mod status;
+mod takeover;
+mod tickets;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
 use parking_lot::{Mutex, RwLock};
-use tokio::task::JoinSet;
 
-pub use metadata::{FileStore, MetadataStore};
-pub use router::Routing;
+pub use metadata::{MetadataStore, open_metadata};
+pub use routing::Routing;
 pub use service::ClusterService;
 pub use status::Status;
 
@@ -32,15 +41,17 @@ use crate::log::LogPosition;
 use crate::persist::{Checkpoints, PersistOptions};
 use crate::replication::Backup;
 use crate::store::Store;
-use crate::sys::{Clock, Disk, blocking};
+use crate::sys::{Clock, Disk, Watched, blocking};
 use crate::transport::{Health, MasterId, Phase, Transport};
-use detector::Detector;
+use detector::{Detector, Detours};
 use directory::Directory;
-use map::{ClusterMap, Member, Standing};
+use map::{ClusterMap, Member, Placement, Standing};
 use master::Master;
 
 /// How long a stopping node gives each of: its requests, its backups, and other stopping nodes.
 const STOP_LIMIT: Duration = Duration::from_secs(3);
+
+const SLOTS_MOVE: &str = "slots are moving to or from this node; try again later";
 
 /// What a member runs on.
 pub struct Environment {
@@ -63,24 +74,17 @@ pub struct Cluster {
     /// Replaced when this node has been presumed dead, and joins again.
     master: RwLock<Arc<Master>>,
     phase: Mutex<Phase>,
+    /// It lasts as long as the process, also through a wrong verdict of death.
+    draining: AtomicBool,
     /// What the other members last said of themselves.
     healths: Mutex<BTreeMap<MasterId, Health>>,
-    /// By dead master: why its recovery is not getting on.
-    setbacks: Mutex<BTreeMap<MasterId, String>>,
+    /// The members that this node has not heard for a while, and the ways round to those that are silent.
+    misses: Mutex<Vec<MasterId>>,
+    detours: Watched<Detours>,
+    /// Why slots are not coming here: from some master, or from any.
+    setbacks: Mutex<BTreeMap<Option<MasterId>, String>>,
     recoveries: AtomicU64,
-}
-
-fn new_member(config: &Config, options: &ClusterConfig) -> Member {
-    Member {
-        id: MasterId(0),
-        name: options.name.clone(),
-        peer_address: options.advertise,
-        client_address: config.listen[0],
-        standing: Standing::Joining,
-        epoch: 0,
-        lease_ms: options.failure_timeout.as_millis() as u64,
-        salvage: false,
-    }
+    migrations: AtomicU64,
 }
 
 impl Cluster {
@@ -93,17 +97,18 @@ impl Cluster {
         let replica_dir = config.data_dir.join("replicas");
         let directory = Directory::open(environment.metadata, || {
             ensure!(
-                environment
-                    .disk
-                    .list(&replica_dir)
-                    .is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound),
+                environment.disk.list(&replica_dir).map_or_else(
+                    |error| error.kind() == std::io::ErrorKind::NotFound,
+                    |files| files.is_empty()
+                ),
                 "{} is from an earlier run, but the metadata store is empty; put {} back, or remove that directory to start afresh",
                 replica_dir.display(),
-                options.metadata_file.display()
+                options.metadata
             );
             Ok(ClusterMap::new(Seed(environment.random.u64(..)), options.initial_nodes))
         });
         let directory = directory.await?;
+        join::check_welcome(&directory.map(), &*environment.transport, &options).await?;
         let (seed, clock) = (directory.map().seed, environment.clock);
         let checkpoints = Checkpoints::without_command_log(
             environment.disk.clone(),
@@ -112,7 +117,7 @@ impl Cluster {
         )?;
         let backup =
             Backup::open(environment.disk, clock.clone(), replica_dir, seed, options.backup_fsync)?;
-        let id = directory.update(|map| map.join(new_member(&config, &options))).await?;
+        let id = directory.insist(|map| map.join(join::new_member(&config, &options))).await;
         let map = directory.map();
         backup.observe(map.alive().map(|member| member.id).collect(), map.next_master);
         let master = Master::start(id, &config, &options, seed, clock.clone())
@@ -128,9 +133,13 @@ impl Cluster {
             checkpoints,
             master: RwLock::new(master),
             phase: Mutex::new(Phase::Serving),
+            draining: AtomicBool::new(false),
             healths: Mutex::default(),
             setbacks: Mutex::default(),
+            misses: Mutex::default(),
+            detours: Watched::default(),
             recoveries: AtomicU64::new(0),
+            migrations: AtomicU64::new(0),
         }))
     }
 
@@ -159,70 +168,63 @@ impl Cluster {
 
     /// Plays this node's part for as long as it is polled. Returns only if it cannot go on.
     pub async fn run(self: Arc<Self>) -> Result<()> {
-        let mut tasks = JoinSet::new();
-        let this = self.clone();
-        tasks.spawn(async move {
-            _ = tokio::join!(this.directory.follow(), this.drop_recovered_replicas())
-        });
+        tokio::select! {
+            biased;
+            failed = self.act() => failed,
+            _ = async { tokio::join!(biased; self.directory.follow(), self.drop_recovered_replicas()) } => unreachable!(),
+        }
+    }
+
+    async fn act(&self) -> Result<()> {
         loop {
-            self.act_as(self.master()).await;
+            let master = self.master();
+            self.act_as(&master).await;
             tracing::warn!(
                 "this node was presumed dead and others take over its data; it joins again, empty"
             );
             self.setbacks.lock().clear();
-            let (old, name) = (self.master().id, &self.options.name);
-            let rejoin = |map: &mut ClusterMap| {
-                let replaced = map.alive().any(|new| {
-                    new.name == *name && new.id > old && new.peer_address != self.options.advertise
-                });
-                (!replaced).then(|| map.join(new_member(&self.config, &self.options)))
-            };
-            let Some(id) = self.directory.insist(rejoin).await else {
-                bail!("another process has joined the cluster under this node's name, {name}");
-            };
-            let master = Master::start(
-                id,
-                &self.config,
-                &self.options,
-                self.directory.map().seed,
-                self.clock.clone(),
-            )?;
-            let _deposed = std::mem::replace(&mut *self.master.write(), master);
+            self.misses.lock().clear();
+            let id = self.rejoin(master.id).await?;
+            let seed = self.directory.map().seed;
+            *self.master.write() =
+                Master::start(id, &self.config, &self.options, seed, self.clock.clone())?;
         }
     }
 
     /// Returns once `master` is deposed.
-    async fn act_as(self: &Arc<Self>, master: Arc<Master>) {
-        let mut tasks = JoinSet::new();
-        let (this, it) = (self.clone(), master.clone());
-        tasks.spawn(async move { it.replication.run(&*this.transport, &this.directory).await });
-        let (this, it) = (self.clone(), master.clone());
-        tasks.spawn(async move { this.heartbeat(&it).await });
-        let (this, it) = (self.clone(), master.clone());
-        tasks.spawn(async move {
+    async fn act_as(&self, master: &Master) {
+        let own_slots = async {
             // Else a recovery could not tell this master's empty log from a lost one.
-            while !it.replication.sync(this.config.patience).await {
-                if it.replication.deposed.is_cancelled() {
+            while !master.replication.sync(self.config.patience).await {
+                if master.replication.deposed.is_cancelled() {
                     return;
                 }
                 tracing::info!("waiting for other nodes to act as backups");
             }
-            this.directory
-                .insist(|map| map.alive_mut(it.id).map(|member| member.standing = Standing::Up))
+            self.directory
+                .insist(|map| map.alive_mut(master.id).map(|member| member.standing = Standing::Up))
                 .await;
-            tracing::info!("joined the cluster as {}, incarnation {}", this.options.name, it.id);
-            this.recover(&it).await;
-        });
-        master.replication.deposed.cancelled().await;
-        tasks.shutdown().await;
+            tracing::info!(
+                "joined the cluster as {}, incarnation {}",
+                self.options.name,
+                master.id
+            );
+            tokio::join!(biased; self.take_over(master), self.balance(master), self.keep_dropping_lent(master));
+        };
+        // Each is polled only when it has been woken.
+        let jobs = FuturesUnordered::from_iter([
+            master.replication.run(&*self.transport, &self.directory).boxed(),
+            self.heartbeat(master).boxed(),
+            own_slots.boxed(),
+        ]);
+        master.replication.deposed.run_until_cancelled(jobs.count()).await;
     }
 
     async fn drop_recovered_replicas(&self) {
-        let mut changes = self.directory.subscribe();
         loop {
-            let map = self.directory.map();
-            match self.backup.forget(|master| map.is_recovered(master)).await {
-                Ok(()) => _ = changes.changed().await,
+            let known = self.directory.revision();
+            match self.backup.forget(|master| known.map.is_recovered(master)).await {
+                Ok(()) => self.directory.changed(known.number).await,
                 Err(error) => {
                     tracing::warn!("cannot remove a recovered master's replica: {error}");
                     tokio::time::sleep(Duration::from_secs(10)).await;
@@ -231,13 +233,37 @@ impl Cluster {
         }
     }
 
+    /// Keeps `report` for `cluster status`, and logs it unless it is the same as before.
+    fn report(&self, about: Option<MasterId>, report: String) {
+        if self.setbacks.lock().insert(about, report.clone()).as_ref() != Some(&report) {
+            tracing::warn!("{report}");
+        }
+    }
+
     /// Writes a snapshot of this master's items. Its backups' segments are its command log.
     pub async fn checkpoint(self: &Arc<Self>) -> Result<()> {
         let _turn = self.checkpoints.turn.lock().await;
         let (this, master, runtime) =
             (self.clone(), self.master(), tokio::runtime::Handle::current());
+        // Its slots, if memory has all of them and nothing else.
+        let id = master.id;
+        let own = move |map: &ClusterMap| {
+            let is_moving = |slot: &Placement| {
+                !slot.is_settled() && (slot.master == Some(id) || slot.tenure(id).is_some())
+            };
+            (!map.runs().any(|(slot, _)| is_moving(slot)))
+                .then(|| map.slots_where(|slot| slot.master == Some(id)))
+        };
+        let _ = tokio::time::timeout(
+            self.config.patience,
+            self.directory.until(|map| own(map).is_some()),
+        )
+        .await;
+        let before = own(&self.directory.map()).context(SLOTS_MOVE)?;
+        self.drop_lent(&master).await;
         blocking(move || {
             let sync_log = || {
+                ensure!(own(&this.directory.map()).as_ref() == Some(&before), SLOTS_MOVE);
                 ensure!(
                     runtime.block_on(master.replication.sync(this.config.patience)),
                     "the backups did not sync the log"
@@ -282,7 +308,10 @@ impl Cluster {
             Detector::interval(self.options.failure_timeout).min(Duration::from_millis(500));
         let others_finish = async {
             tokio::time::sleep(2 * interval).await;
-            while self.healths.lock().values().any(|health| health.phase == Phase::Draining) {
+            let is_stopping = |(&id, health): (&MasterId, &Health)| {
+                health.phase == Phase::Draining && self.directory.map().is_alive(id)
+            };
+            while self.healths.lock().iter().any(is_stopping) {
                 tokio::time::sleep(interval).await;
             }
         };
@@ -294,7 +323,12 @@ impl Cluster {
 pub async fn allow_salvage(metadata: Arc<dyn MetadataStore>) -> Result<Vec<String>> {
     let directory = Directory::open(metadata, || bail!("there is no cluster map")).await?;
     let allow = |map: &mut ClusterMap| {
-        let sources: Vec<_> = map.slots.iter().filter_map(|slot| slot.source).collect();
+        let sources: Vec<_> = map
+            .members
+            .iter()
+            .map(|member| member.id)
+            .filter(|&id| map.is_dead(id) && map.needs_log(id))
+            .collect();
         let unrecovered = map.members.iter_mut().filter(|member| sources.contains(&member.id));
         let mark = |member: &mut Member| {
             member.salvage = true;

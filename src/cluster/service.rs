@@ -1,4 +1,4 @@
-//! Answers other nodes' calls, as their backup and as a master.
+//! Calls between members: making them, by a detour if need be, and answering them.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,10 +9,15 @@ use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
 use super::Cluster;
+use super::detector::Detours;
+use super::master::Master;
 use crate::protocol::MAX_KEY_LEN;
-use crate::store::Command;
-use crate::sys::BusyPoll;
-use crate::transport::{MasterId, Reply, Request, Response, Service};
+use crate::store::{Command, Failure, Tickets};
+use crate::sys::{BusyPoll, blocking};
+use crate::transport::{CallError, MasterId, Reply, Request, Response, Service};
+
+/// How long a member may take over a call that no client has set a deadline for.
+const CALL_LIMIT: Duration = Duration::from_secs(30);
 
 pub struct ClusterService {
     pub cluster: Arc<Cluster>,
@@ -24,41 +29,132 @@ impl Service for ClusterService {
         if matches!(request, Request::Write { .. } | Request::Forward { .. }) {
             self.busy_poll.on_traffic();
         }
-        handle(self.cluster.clone(), to, request, payload).boxed()
+        self.cluster.clone().handle(to, request, payload).boxed()
     }
 }
 
-async fn handle(cluster: Arc<Cluster>, to: MasterId, request: Request, payload: Bytes) -> Reply {
-    let (here, backup) = (cluster.master(), &cluster.backup);
-    let deadline = |patience_ms: u32| Instant::now() + Duration::from_millis(patience_ms.into());
-    let response = match request {
-        _ if to != here.id => Response::Refused(format!("member {to} is gone from this address")),
-        Request::Ping { master } if backup.grant(master) => Response::Pong(cluster.health()),
-        Request::Ping { .. } => Response::Fenced,
-        Request::Write { master, write } => backup.write(master, write, payload).await,
-        Request::Sync { master, replica } => backup.sync(master, replica).await,
-        Request::Prune { master, keep } => backup.prune(master, keep).await,
-        Request::Fence { master } => backup.fence(master).await,
-        Request::Fetch { master, replica, part } => {
-            return backup.fetch(master, replica, part).await;
+impl Cluster {
+    /// Ends early when the member dies, or the way to it changes.
+    pub(super) async fn call(
+        &self,
+        to: MasterId,
+        request: Request,
+        payload: Bytes,
+        limit: Duration,
+    ) -> Result<Reply, CallError> {
+        let detour = |detours: &Detours| detours.get(&to).copied().flatten();
+        let (map, via) = (self.directory.map(), self.detours.read(detour));
+        let first = map
+            .member(via.unwrap_or(to))
+            .filter(|first| map.is_alive(first.id) && map.is_alive(to));
+        let call = self.transport.call(
+            first.ok_or(CallError::NotSent)?.peer(),
+            to,
+            request.lane(),
+            request,
+            payload,
+            limit,
+        );
+        tokio::select! {
+            biased;
+            reply = call => reply,
+            () = self.detours.until(|detours| detour(detours) != via) => Err(CallError::Unanswered),
         }
-        Request::Forward { mut commands, patience_ms }
-            if commands.iter().all(|command| is_valid(command, &payload)) =>
-        {
-            Command::hash_all(&mut commands, &payload, here.store.index.seed());
-            return here
-                .serve(&cluster.directory.map(), &commands, &payload, deadline(patience_ms))
-                .await;
-        }
-        Request::Forward { .. } => Response::Refused("a command is malformed".into()),
-        Request::Flush { flush, slots, patience_ms } => {
-            here.flush(&cluster.directory.map(), &flush, &slots, deadline(patience_ms)).await
-        }
-        Request::Walk { query, slots, patience_ms } => {
-            here.walk(&cluster.directory.map(), query, slots, deadline(patience_ms)).await
-        }
-    };
-    (response, Bytes::new())
+    }
+
+    pub(super) async fn ask_member(
+        &self,
+        to: MasterId,
+        request: Request,
+    ) -> Result<Reply, CallError> {
+        self.call(to, request, Bytes::new(), CALL_LIMIT).await
+    }
+
+    /// For a caller that cannot reach `to` itself.
+    async fn pass_on(&self, to: MasterId, request: Request, payload: Bytes) -> Reply {
+        let map = self.directory.map();
+        let is_elsewhere = map
+            .member(to)
+            .filter(|member| map.is_alive(to) && member.peer_address != self.options.advertise);
+        let reply = match is_elsewhere {
+            Some(member) => {
+                self.transport
+                    .call(member.peer(), to, request.lane(), request, payload, CALL_LIMIT)
+                    .await
+            }
+            None => Err(CallError::NotSent),
+        };
+        reply.unwrap_or_else(|error| match error {
+            CallError::NotSent => (
+                Response::Refused(format!("member {to} cannot be reached from here")),
+                Bytes::new(),
+            ),
+            CallError::Unanswered => (Response::Failed(Failure::OutcomeUnknown), Bytes::new()),
+        })
+    }
+
+    async fn handle(self: Arc<Self>, to: MasterId, request: Request, payload: Bytes) -> Reply {
+        let (here, backup) = (self.master(), &self.backup);
+        let deadline =
+            |patience_ms: u32| Instant::now() + Duration::from_millis(patience_ms.into());
+        let response = match request {
+            _ if to != here.id => return self.pass_on(to, request, payload).await,
+            Request::Ping { master, revision } if backup.grant(master) => {
+                return self.pong(&here, revision);
+            }
+            Request::Ping { .. } => Response::Fenced,
+            Request::Write { master, write } => backup.write(master, write, payload).await,
+            Request::Sync { master, replica } => backup.sync(master, replica).await,
+            Request::Prune { master, keep } => backup.prune(master, keep).await,
+            Request::Fence { master } => {
+                Response::Inventory(backup.fence(master).await, here.tickets.floor())
+            }
+            Request::Fetch { master, of, part } => return backup.fetch(master, of, part).await,
+            Request::Lookup { master, among, hashes } => {
+                return backup.look_up(master, among, hashes).await;
+            }
+            Request::Extend { master, replica, offset } => {
+                backup.extend(master, replica, offset, payload).await
+            }
+            Request::Borrow { slots, revision, loan } => {
+                return self.lend(&here, slots, revision, loan).await;
+            }
+            Request::Measure => Response::Sizes(blocking(move || here.store.slot_sizes()).await),
+            Request::Forward { router, .. } if self.directory.map().is_dead(router) => {
+                Response::Refused("the router is presumed dead".into())
+            }
+            Request::Forward { mut commands, router, tickets, floor, patience_ms }
+                if commands.iter().all(|command| is_valid(command, &payload)) =>
+            {
+                Command::hash_all(&mut commands, &payload, here.store.index.seed());
+                if !tickets.is_empty() {
+                    here.store.raise_floor(router.0, floor);
+                }
+                let tickets = Tickets { router: router.0, numbers: &tickets };
+                return self
+                    .serve(&here, &commands, (&payload, tickets), deadline(patience_ms))
+                    .await;
+            }
+            Request::Forward { .. } => Response::Refused("a command is malformed".into()),
+            Request::Flush { flush, slots, patience_ms } => {
+                self.flush_here(&here, &flush, &slots, deadline(patience_ms)).await
+            }
+            Request::Walk { query, slots, patience_ms } => {
+                self.walk_here(&here, query, slots, deadline(patience_ms)).await
+            }
+        };
+        (response, Bytes::new())
+    }
+
+    /// The map goes along to a member that is behind, which may be cut off from the metadata store.
+    fn pong(&self, master: &Master, their_revision: u64) -> Reply {
+        let (known, mut health) = (self.directory.revision(), self.health(master));
+        health.revision = known.number;
+        (
+            Response::Pong(Box::new(health)),
+            if known.number > their_revision { known.encoded } else { Bytes::new() },
+        )
+    }
 }
 
 fn is_valid(command: &Command, payload: &[u8]) -> bool {

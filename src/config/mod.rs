@@ -1,5 +1,6 @@
 //! One validated configuration, made from flags, variables and a file.
 
+mod cluster;
 mod engine;
 mod peers;
 mod settings;
@@ -16,14 +17,12 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 
+pub use cluster::{CA_FILE, CERT_FILE, ClusterConfig, EtcdConfig, KEY_FILE, Metadata};
 pub use settings::{Dialect, Durability, Protocols, Settings, WhenFull};
 pub use size::{ByteSize, Megabytes, show_size};
+pub use text::read_text;
 
 use crate::sys::process::cores;
-
-pub const CA_FILE: &str = "ca.pem";
-pub const CERT_FILE: &str = "node.pem";
-pub const KEY_FILE: &str = "node-key.pem";
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -109,22 +108,6 @@ impl Tunables {
             scrub_count: 96.into(),
         })
     }
-}
-
-#[derive(Clone, Debug)]
-pub struct ClusterConfig {
-    pub metadata_file: PathBuf,
-    pub name: String,
-    pub advertise: SocketAddr,
-    pub initial_nodes: usize,
-    pub replicas: usize,
-    pub min_replicas: usize,
-    pub backup_fsync: bool,
-    pub failure_timeout: Duration,
-    pub cold_start_wait: Duration,
-    pub ca_file: PathBuf,
-    pub cert_file: PathBuf,
-    pub key_file: PathBuf,
 }
 
 fn within<T: PartialOrd + Display>(name: &str, value: T, range: RangeInclusive<T>) -> Result<T> {
@@ -260,64 +243,5 @@ impl Config {
             )?),
             cluster,
         })
-    }
-}
-
-impl ClusterConfig {
-    fn new(
-        settings: &Settings,
-        client_address: SocketAddr,
-        data_dir: &std::path::Path,
-    ) -> Result<Option<Self>> {
-        let Some(metadata_file) = settings.metadata_file.clone() else {
-            let strays = [
-                ("replicas", settings.replicas.is_some()),
-                ("min_replicas", settings.min_replicas.is_some()),
-                ("backup_fsync", settings.backup_fsync == Some(true)),
-                ("advertise", settings.advertise.is_some()),
-            ];
-            if let Some((name, _)) = strays.iter().find(|(_, set)| *set) {
-                bail!(
-                    "{name} applies only to a cluster's node, and metadata_file is not set; see `ramlog cluster up`"
-                );
-            }
-            return Ok(None);
-        };
-        let advertise = settings.advertise.unwrap_or(client_address);
-        ensure!(
-            !advertise.ip().is_unspecified() && advertise.port() != 0,
-            "advertise is {advertise}; expected an address that other nodes can reach"
-        );
-        let replicas = within("replicas", settings.replicas.unwrap_or(2), 1..=8)?;
-        let min_replicas =
-            within("min_replicas", settings.min_replicas.unwrap_or(1), 1..=replicas)?;
-        let file =
-            |given: &Option<PathBuf>, name| given.clone().unwrap_or_else(|| data_dir.join(name));
-        Ok(Some(Self {
-            metadata_file,
-            name: settings.node_name.clone().unwrap_or_else(|| advertise.to_string()),
-            advertise,
-            initial_nodes: within(
-                "initial_nodes",
-                settings.initial_nodes.unwrap_or(replicas + 1),
-                min_replicas + 1..=1024,
-            )?,
-            replicas,
-            min_replicas,
-            backup_fsync: settings.backup_fsync.unwrap_or(false),
-            failure_timeout: millis_within(
-                "failure_timeout_ms",
-                settings.failure_timeout_ms.unwrap_or(500),
-                50,
-            )?,
-            cold_start_wait: millis_within(
-                "cold_start_wait_ms",
-                settings.cold_start_wait_ms.unwrap_or(3000),
-                0,
-            )?,
-            ca_file: file(&settings.ca_file, CA_FILE),
-            cert_file: file(&settings.cert_file, CERT_FILE),
-            key_file: file(&settings.key_file, KEY_FILE),
-        }))
     }
 }

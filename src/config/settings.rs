@@ -73,6 +73,7 @@ pub(super) const SYSLOG: &str = "/dev/log";
 const CLIENTS: &str = "Clients";
 const DISK: &str = "Command log and snapshots";
 const CLUSTER: &str = "In a cluster";
+const ETCD: &str = "etcd, for a cluster across machines";
 
 #[derive(Args, Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -264,6 +265,10 @@ pub struct Settings {
     #[arg(long, env = "RAMLOG_NODE_NAME", value_name = "NAME", help_heading = CLUSTER)]
     pub node_name: Option<String>,
 
+    /// This node's rack or availability zone; its replicas go to other zones
+    #[arg(long, env = "RAMLOG_ZONE", value_name = "NAME", help_heading = CLUSTER)]
+    pub zone: Option<String>,
+
     /// UDP address at which other nodes reach this one [default: the first client address]
     #[arg(long, env = "RAMLOG_ADVERTISE", value_name = "IP:PORT", help_heading = CLUSTER)]
     pub advertise: Option<SocketAddr>,
@@ -303,6 +308,35 @@ pub struct Settings {
     /// This node's private key [default: node-key.pem in the data directory]
     #[arg(long, env = "RAMLOG_KEY_FILE", value_name = "FILE", help_heading = CLUSTER)]
     pub key_file: Option<PathBuf>,
+
+    /// etcd's endpoints, repeated or separated by commas; makes this node a member
+    #[arg(long, env = "RAMLOG_ETCD", value_name = "URL", help_heading = ETCD)]
+    #[serde(default, deserialize_with = "one_or_many")]
+    pub etcd: Option<Vec<String>>,
+
+    /// Tells clusters in one etcd apart [default: made from the authority's key]
+    #[arg(long, env = "RAMLOG_CLUSTER_NAME", value_name = "NAME", help_heading = ETCD)]
+    pub cluster_name: Option<String>,
+
+    /// Authorities that sign etcd's certificates [default: the system's]
+    #[arg(long, env = "RAMLOG_ETCD_CA_FILE", value_name = "FILE", help_heading = ETCD)]
+    pub etcd_ca_file: Option<PathBuf>,
+
+    /// Client certificate for etcd
+    #[arg(long, env = "RAMLOG_ETCD_CERT_FILE", value_name = "FILE", help_heading = ETCD)]
+    pub etcd_cert_file: Option<PathBuf>,
+
+    /// Its private key
+    #[arg(long, env = "RAMLOG_ETCD_KEY_FILE", value_name = "FILE", help_heading = ETCD)]
+    pub etcd_key_file: Option<PathBuf>,
+
+    /// User to log in to etcd as
+    #[arg(long, env = "RAMLOG_ETCD_USER", value_name = "NAME", help_heading = ETCD)]
+    pub etcd_user: Option<String>,
+
+    /// That user's password; other users of the machine can see a flag, so prefer the variable or the file
+    #[arg(long, env = "RAMLOG_ETCD_PASSWORD", value_name = "TEXT", hide_env_values = true, help_heading = ETCD)]
+    pub etcd_password: Option<String>,
 }
 
 fn one_or_many<'de, D: Deserializer<'de>>(
@@ -319,40 +353,33 @@ fn is_zero(count: &u8) -> bool {
 }
 
 impl Settings {
+    pub fn read_verbatim(path: &Path) -> Result<Self> {
+        toml::from_str(&read_text(path)?)
+            .map_err(|error| anyhow::anyhow!("{}: {}", path.display(), shorten_key_list(&error)))
+    }
+
     /// Reads a TOML file. Relative paths in it start from its own directory.
     pub fn read(path: &Path) -> Result<Self> {
-        let mut settings: Self = toml::from_str(&read_text(path)?)
-            .map_err(|error| anyhow::anyhow!("{}: {}", path.display(), shorten_key_list(&error)))?;
-        let dir = std::path::absolute(path)?.with_file_name("");
-        let Self {
-            data_path,
-            logs_path,
-            data_dir,
-            pidfile,
-            metadata_file,
-            ca_file,
-            cert_file,
-            key_file,
-            unix_socket,
-            ..
-        } = &mut settings;
-        for path in [
-            data_path,
-            logs_path,
-            data_dir,
-            pidfile,
-            metadata_file,
-            ca_file,
-            cert_file,
-            key_file,
-            unix_socket,
-        ]
-        .into_iter()
-        .flatten()
-        {
-            *path = dir.join(&path);
-        }
-        Ok(settings)
+        Ok(Self::read_verbatim(path)?.relative_to(&std::path::absolute(path)?.with_file_name("")))
+    }
+
+    pub fn relative_to(mut self, dir: &Path) -> Self {
+        let paths = [
+            &mut self.data_path,
+            &mut self.logs_path,
+            &mut self.data_dir,
+            &mut self.pidfile,
+            &mut self.metadata_file,
+            &mut self.ca_file,
+            &mut self.cert_file,
+            &mut self.key_file,
+            &mut self.unix_socket,
+            &mut self.etcd_ca_file,
+            &mut self.etcd_cert_file,
+            &mut self.etcd_key_file,
+        ];
+        paths.into_iter().flatten().for_each(|path| *path = dir.join(&path));
+        self
     }
 
     /// These settings, with `weaker` filling in those that are not set.

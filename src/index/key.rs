@@ -25,7 +25,20 @@ impl Slot {
 }
 
 /// From the top: 12 bits of slot, 20 of tag, 32 of bucket.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    Archive,
+    Serialize,
+    Deserialize,
+)]
 pub struct KeyHash(pub u64);
 
 impl KeyHash {
@@ -53,7 +66,11 @@ impl Seed {
     /// The hash of the client's key that an entry belongs to.
     #[inline]
     pub fn hash_of(self, kind: Kind, key: &[u8]) -> KeyHash {
-        if kind.is_of_element() { KeyHash(ElementKey::decode(key).hash) } else { self.hash(key) }
+        if kind.is_of_element() || kind == Kind::Completion {
+            KeyHash(ElementKey::decode(key).hash)
+        } else {
+            self.hash(key)
+        }
     }
 
     /// Wide enough to stand for an entry's key itself.
@@ -81,7 +98,31 @@ impl SlotSet {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Slot> {
-        Slot::all().filter(|&slot| self.contains(slot))
+        let (mut next_word, mut bits) = (0, 0_u64);
+        std::iter::from_fn(move || {
+            while bits == 0 {
+                (bits, next_word) = (*self.0.get(next_word)?, next_word + 1);
+            }
+            let slot = 64 * (next_word as u16 - 1) + bits.trailing_zeros() as u16;
+            bits &= bits - 1;
+            Some(Slot(slot))
+        })
+    }
+
+    pub fn filter(&self, mut keep: impl FnMut(Slot) -> bool) -> Self {
+        self.iter().filter(|&slot| keep(slot)).collect()
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        self.0.iter_mut().zip(*other.0).for_each(|(word, more)| *word |= more);
+    }
+
+    pub fn subtract(&mut self, other: &Self) {
+        self.0.iter_mut().zip(*other.0).for_each(|(word, less)| *word &= !less);
+    }
+
+    pub fn meets(&self, other: &Self) -> bool {
+        self.0.iter().zip(*other.0).any(|(word, theirs)| word & theirs != 0)
     }
 
     pub fn len(&self) -> usize {

@@ -27,20 +27,22 @@ pub enum Kind {
     Tombstone = 2,
     Digest = 3,
     Flush = 4,
-    /// These three are only in command logs and snapshots.
+    /// These three are only in files.
     Mark = 5,
     Index = 6,
     Seal = 7,
     /// One element of a collection. Its key is an [`ElementKey`].
     Element = 8,
     ElementTombstone = 9,
+    /// What came of a forwarded write. Its key is the written key's hash, and the router.
+    Completion = 10,
 }
 
 impl Kind {
     /// Whether it counts as live for as long as an index points at it.
     #[inline]
     pub fn is_object(self) -> bool {
-        matches!(self, Self::Item | Self::Element)
+        matches!(self, Self::Item | Self::Element | Self::Completion)
     }
 
     #[inline]
@@ -53,10 +55,10 @@ impl Kind {
         matches!(self, Self::Element | Self::ElementTombstone)
     }
 
-    /// Whether it belongs to a key, and so to a slot.
+    /// Whether it is part of what a key holds or held.
     #[inline]
     pub fn is_keyed(self) -> bool {
-        self.is_object() || self.is_tombstone()
+        matches!(self, Self::Item | Self::Element) || self.is_tombstone()
     }
 }
 
@@ -148,6 +150,7 @@ impl Header {
             7 => Kind::Seal,
             8 => Kind::Element,
             9 => Kind::ElementTombstone,
+            10 => Kind::Completion,
             _ => return None,
         };
         let mut rest = &bytes[FIXED_LEN..];
@@ -318,6 +321,7 @@ impl<'a> Entry<'a> {
         let header = Header::parse(bytes)?;
         let bytes = bytes.get(..header.len())?;
         let well_formed = (!header.kind.is_tombstone() || header.value_len == 8)
+            && (header.kind != Kind::Completion || header.key_len == 16)
             && (!header.kind.is_of_element() || header.key_len as usize >= ElementKey::NAME_START);
         (well_formed && checksum(&bytes[4..]) == read_u32(bytes, 0))
             .then_some(Self { header, bytes })

@@ -7,7 +7,7 @@ use parking_lot::MutexGuard;
 use super::pool::Claim;
 use super::segment::SegmentWriter;
 use super::table::Table;
-use super::{Address, Digest, Draft, Entries, Header, Log, LogPosition, Version};
+use super::{Address, Digest, Draft, Entries, Header, Log, LogPosition, SegmentId, Version};
 
 /// Heads that may be waiting for their home. This bounds how far the durable log lags.
 const MAX_OPEN_HEADS: usize = 4;
@@ -47,6 +47,8 @@ impl Head {
 pub struct Appender<'a> {
     pub(super) log: &'a Log,
     pub(super) head: MutexGuard<'a, Head>,
+    /// While this is not 0, the command has one more entry to come, of at most this length.
+    pub trailer_len: usize,
 }
 
 /// The length of the tombstone for a key.
@@ -92,6 +94,7 @@ impl Appender<'_> {
     /// Makes room in one segment for all the entries of a command.
     #[inline]
     pub fn reserve(&mut self, bytes: usize) -> Result<(), Busy> {
+        let bytes = bytes + self.trailer_len;
         if self.head.borrowed {
             if !self.log.pool().has_reserves() {
                 return Err(Busy);
@@ -107,14 +110,19 @@ impl Appender<'_> {
     /// Appends into reserved room.
     #[inline]
     pub fn append(&mut self, draft: &Draft<'_>) -> Address {
-        self.head.writer.append(draft)
+        if self.trailer_len == 0 {
+            return self.head.writer.append(draft);
+        }
+        let mut draft = *draft;
+        draft.header.chained = true;
+        self.head.writer.append(&draft)
     }
 
     /// Appends the tombstone of an item into reserved room. The caller holds the key's lock, so the
     /// item cannot move. `chained` says that another entry of the same command follows.
     #[inline]
     pub fn bury(&mut self, key: &[u8], item: (Address, &Header), chained: bool) {
-        bury(self.log, &mut self.head.writer, key, item, chained);
+        bury(self.log, &mut self.head.writer, key, item, chained || self.trailer_len > 0);
     }
 
     /// Appends `entry`, and repeats it in every later head in place of the previous such entry.
@@ -170,6 +178,12 @@ impl Appender<'_> {
         self.head.borrowed |= self.head.writer.segment().seglet_count() > seglets;
         table.announce(self.position());
         Ok(())
+    }
+
+    /// Opens a new head. All that is in the log now lies in segments with lower ids than the result.
+    pub fn start_afresh(&mut self) -> Result<SegmentId, Busy> {
+        self.roll(0, Claim::Data)?;
+        Ok(self.head.writer.segment().id)
     }
 
     /// Closes the head early if the cleaner could gain by it, and says whether it did.

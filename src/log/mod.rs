@@ -145,7 +145,7 @@ impl Log {
 
     #[inline]
     pub fn appender(&self) -> Appender<'_> {
-        Appender { log: self, head: self.head.lock() }
+        Appender { log: self, head: self.head.lock(), trailer_len: 0 }
     }
 
     /// Where the log ended when an appender last let go.
@@ -181,6 +181,22 @@ impl Log {
         self.signals().wake_cleaner();
     }
 
+    /// Until each call is matched by one of `release_tombstones`, the tombstones of entries that were
+    /// loaded from another log are kept, since that log could still be replayed.
+    pub fn hold_tombstones(&self) {
+        self.table.lock().hold();
+    }
+
+    pub fn held_tombstone_bytes(&self) -> usize {
+        self.table.lock().held_bytes()
+    }
+
+    pub fn release_tombstones(&self) {
+        self.table.lock().unhold();
+        self.signals().wake_cleaner();
+    }
+
+    /// Whether this swap, or an earlier one, is not yet in the durable log.
     pub fn is_pending(&self, swap: SwapId) -> bool {
         self.table.lock().is_pending(swap)
     }

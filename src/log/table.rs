@@ -32,7 +32,7 @@ pub enum LogEvent {
     Freed(SegmentId),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd)]
 pub struct SwapId(u64);
 
 struct Swap {
@@ -58,6 +58,8 @@ struct Row {
     /// A cleaner is working on it.
     claimed: bool,
     sweeping: bool,
+    /// It may have entries that were loaded during this hold.
+    loaded: bool,
 }
 
 /// A segment in memory, as the cleaner's policy sees it.
@@ -84,6 +86,8 @@ impl Usage {
 pub struct Present {
     ids: Vec<SegmentId>,
     next: SegmentId,
+    /// Those that stay present even when they are cleaned.
+    held: Vec<SegmentId>,
 }
 
 impl Present {
@@ -94,7 +98,7 @@ impl Present {
 
     /// For a pass whose victims leave the log in one digest, with whatever they say of each other.
     pub fn without(mut self, victims: &[SegmentId]) -> Self {
-        self.ids.retain(|id| !victims.contains(id));
+        self.ids.retain(|id| self.held.contains(id) || !victims.contains(id));
         self
     }
 }
@@ -108,6 +112,9 @@ pub struct Table {
     open_heads: VecDeque<SegmentId>,
     next_segment: u64,
     next_swap: u64,
+    holds: usize,
+    /// Cleaned during a hold. They have left the log, and only keep tombstones alive.
+    ghosts: Vec<SegmentId>,
     pub events: Vec<LogEvent>,
 }
 
@@ -120,6 +127,8 @@ impl Table {
             open_heads: VecDeque::new(),
             next_segment: 1,
             next_swap: 0,
+            holds: 0,
+            ghosts: Vec::new(),
             events: Vec::new(),
         }
     }
@@ -221,6 +230,10 @@ impl Table {
             let row = self.row(id);
             (row.segment, row.debts, row.tombstone_bytes) = (None, Debts::default(), 0);
         }
+        // A swap that removes nothing is of a side log.
+        let loaded =
+            self.holds > 0 && (removed.is_empty() || removed.iter().any(|id| self.rows[id].loaded));
+        added.iter().for_each(|&id| self.row(id).loaded = loaded);
         self.next_swap += 1;
         let swap = Swap { id: SwapId(self.next_swap), added, removed, announced_at: None };
         if self.home == Home::Backups {
@@ -240,7 +253,7 @@ impl Table {
     }
 
     pub fn is_pending(&self, id: SwapId) -> bool {
-        self.swaps.iter().any(|swap| swap.id == id)
+        self.swaps.iter().any(|swap| swap.id <= id)
     }
 
     /// The segments that the next digest lists, a new head aside. Call `announce` once it is written.
@@ -272,7 +285,34 @@ impl Table {
 
     fn complete(&mut self, swap: Swap) {
         swap.added.iter().for_each(|&id| self.row(id).joined = true);
-        swap.removed.iter().for_each(|&id| self.remove(id));
+        for id in swap.removed {
+            if !self.rows[&id].loaded {
+                self.remove(id);
+            } else {
+                self.row(id).joined = false;
+                self.ghosts.push(id);
+                self.tell_home(LogEvent::Freed(id));
+            }
+        }
+    }
+
+    pub fn hold(&mut self) {
+        self.holds += 1;
+    }
+
+    pub fn unhold(&mut self) {
+        self.holds -= 1;
+        if self.holds == 0 {
+            std::mem::take(&mut self.ghosts).into_iter().for_each(|id| self.remove(id));
+            self.rows.values_mut().for_each(|row| row.loaded = false);
+        }
+    }
+
+    /// The bytes of the tombstones that only a hold keeps.
+    pub fn held_bytes(&self) -> usize {
+        let owed =
+            |row: &Row| self.ghosts.iter().filter_map(|ghost| row.debts.get(ghost)).sum::<u32>();
+        self.rows.values().map(|row| owed(row) as usize).sum()
     }
 
     /// Forgets a segment that no durable digest lists.
@@ -286,9 +326,13 @@ impl Table {
 
     pub fn present(&self) -> Present {
         if self.home != Home::Backups {
-            return Present { ids: Vec::new(), next: SegmentId(u64::MAX) };
+            return Present { ids: Vec::new(), next: SegmentId(u64::MAX), held: Vec::new() };
         }
-        Present { ids: self.rows.keys().copied().collect(), next: self.next_id() }
+        Present {
+            ids: self.rows.keys().copied().collect(),
+            next: self.next_id(),
+            held: self.rows.iter().filter(|(_, row)| row.loaded).map(|(&id, _)| id).collect(),
+        }
     }
 
     pub fn usage(&self, now: u32, flushes: u64) -> Vec<Usage> {

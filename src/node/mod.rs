@@ -16,7 +16,7 @@ use tokio::task::JoinSet;
 pub use files::lock_dir;
 
 use crate::cleaner::CleanerThreads;
-use crate::cluster::{Cluster, ClusterService, Environment, FileStore};
+use crate::cluster::{Cluster, ClusterService, Environment, open_metadata};
 use crate::config::{ClusterConfig, Config, Durability, show_size};
 use crate::index::Seed;
 use crate::persist::Persistence;
@@ -69,7 +69,10 @@ async fn serve(config: Arc<Config>, verbosity: Verbosity) -> Result<()> {
     let (mut member, mut cluster, mut persistence, mut _cleaners) =
         (JoinSet::new(), None, None, None);
     let backend = if let Some(options) = &config.cluster {
-        let joined = join(&config, options, random, busy_poll.clone()).await?;
+        let joined = tokio::select! {
+            joined = join(&config, options, random, busy_poll.clone()) => joined?,
+            () = signals.received() => return Ok(()),
+        };
         member.spawn(joined.clone().run());
         Backend::Cluster(cluster.insert(joined).clone())
     } else if config.durability == Durability::Off {
@@ -129,13 +132,12 @@ async fn join(
 ) -> Result<Arc<Cluster>> {
     let credentials = Credentials::load(&options.ca_file, &options.cert_file, &options.key_file)?;
     let quic = Quic::bind(options.advertise, &credentials, 10 * options.failure_timeout)?;
-    let disk = Arc::new(SystemDisk);
-    let metadata = Arc::new(FileStore::new(disk.clone(), options.metadata_file.clone())?);
+
     let environment = Environment {
         clock: Arc::new(SystemClock),
-        disk,
+        disk: Arc::new(SystemDisk),
         transport: quic.clone(),
-        metadata,
+        metadata: open_metadata(options)?,
         random,
     };
     let cluster = Cluster::join(config.clone(), options.clone(), environment).await?;

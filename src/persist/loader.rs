@@ -87,8 +87,12 @@ impl Loader {
             }
             feed(&found)?;
         }
-        let lacks_elements =
-            || self.replay.lock().as_mut().is_some_and(|replay| replay.lacks_elements(key, hash));
+        let lacks_elements = || {
+            self.replay
+                .lock()
+                .as_mut()
+                .is_some_and(|replay| replay.lacking_elements(key, hash).is_some())
+        };
         let turn =
             lacks_elements().then(|| self.fetching[hash.0 as usize % self.fetching.len()].lock());
         if turn.is_some() && lacks_elements() {

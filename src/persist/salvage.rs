@@ -88,7 +88,7 @@ pub fn salvage(
     )?;
     let cleaners = CleanerThreads::start(store.clone(), 1)?;
     let flushes = Entry::verify(&standing.flush).and_then(FlushState::decode).unwrap_or_default();
-    let mut replay = Replay::new(store.clone(), SlotSet::all(), 0, flushes);
+    let mut replay = Replay::new(store.clone(), SlotSet::all(), 0, flushes.clone());
     replay.keep_all_graves();
     let replay = Mutex::new(Some(replay));
     let too_large = || anyhow!("the salvaged data does not fit in memory; raise -m");
@@ -103,8 +103,9 @@ pub fn salvage(
     }
     let replay = replay.into_inner().expect("nothing has taken it");
     drop(cleaners);
-    let recorded =
-        replay.adopt_flushes().and_then(|()| store.log.appender().reserve_versions(highest));
+    let recorded = store
+        .adopt_flushes(&flushes, &SlotSet::all())
+        .and_then(|_| store.log.appender().reserve_versions(highest));
     recorded.map_err(|_| too_large())?;
     replay.commit();
     // Not number 1, whose snapshot is known to be empty and may be missing.

@@ -26,6 +26,7 @@ pub enum Control {
     /// In megabytes.
     MemoryLimit(u32),
     ClusterStatus,
+    Drain,
     Discovery,
     Checkpoint,
     /// Shows a setting, or changes it.

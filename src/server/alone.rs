@@ -70,8 +70,10 @@ impl Alone {
         if !self.store.is_writable() {
             return Err(Failure::DiskFailing);
         }
-        let flushed = self.store.run_flush(&flush, &SlotSet::all(), config.patience).await;
-        let (found, _) = flushed.map_err(|_| Failure::Stalled)?;
+        let (store, slots) = (&self.store, SlotSet::all());
+        let found = store.has_anything_for(&flush, &slots).await;
+        let flushed = store.retry(config.patience, || store.flush_if(found, &flush, &slots)).await;
+        flushed.map_err(|_| Failure::Stalled)?;
         self.confirm_all(config, ticket, true).await.map(|()| found)
     }
 

@@ -56,9 +56,12 @@ impl Server {
             }
             Control::MemoryLimit(megabytes) => self.limit_memory(megabytes).await,
             Control::Config(tunable, value) => self.configure(tunable, value).await,
-            Control::ClusterStatus => match &self.backend {
+            Control::ClusterStatus | Control::Drain => match &self.backend {
                 Backend::Alone(_) => {
                     Answer::Refused("CLIENT_ERROR this node is not part of a cluster")
+                }
+                Backend::Cluster(cluster) if control == Control::Drain => {
+                    done(cluster.drain().await)
                 }
                 Backend::Cluster(cluster) => {
                     let status = serde_json::to_string(&cluster.status())
@@ -70,14 +73,7 @@ impl Server {
                 Backend::Alone(_) => (1, client.server_address().into_iter().collect()),
                 Backend::Cluster(cluster) => cluster.client_addresses(),
             }),
-            Control::Checkpoint => self.checkpoint().await.map_or_else(
-                |error| {
-                    Answer::Line(
-                        format!("SERVER_ERROR {error:#}").replace(['\r', '\n'], " ").into(),
-                    )
-                },
-                |()| Answer::Ok,
-            ),
+            Control::Checkpoint => done(self.checkpoint().await),
             Control::TooLarge => {
                 worker.counters.add(Counter::StoreTooLarge, 1);
                 Answer::TooLarge
@@ -97,6 +93,12 @@ impl Server {
             Backend::Cluster(cluster) => cluster.status().slots_unavailable == 0,
         }
     }
+}
+
+fn done(result: anyhow::Result<()>) -> Answer {
+    let failed =
+        |error| Answer::Line(format!("SERVER_ERROR {error:#}").replace(['\r', '\n'], " ").into());
+    result.map_or_else(failed, |()| Answer::Ok)
 }
 
 /// ElastiCache's form: a version, and then each node's name, address and port.

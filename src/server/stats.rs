@@ -78,7 +78,7 @@ impl Server {
         stat("hash_power_level", &store.index.buckets().ilog2());
         stat("hash_bytes", &store.index.bytes());
         stat("hash_is_expanding", &u8::from(store.index.is_crowded()));
-        stat("bytes", &store.log.item_bytes());
+        stat("bytes", &store.item_bytes());
         stat("curr_items", &store.index.len());
         stat("reclaimed", &store.cleaner.stats.items_reclaimed.load(Relaxed));
         // Monitoring tools expect these, and ramlog never does what they count.
@@ -152,7 +152,7 @@ impl Server {
     fn items(&self, store: &Store, stat: Stat<'_>) {
         if store.index.len() > 0 {
             stat("items:1:number", &store.index.len());
-            stat("items:1:mem_requested", &store.log.item_bytes());
+            stat("items:1:mem_requested", &store.item_bytes());
             stat("items:1:evicted", &0);
             stat("items:1:outofmemory", &self.totals()[Counter::StoreNoMemory as usize]);
             stat("items:1:reclaimed", &store.cleaner.stats.items_reclaimed.load(Relaxed));
@@ -194,11 +194,13 @@ impl Server {
         stat("slots_owned", &own.map_or(0, |member| member.slots));
         stat("slots_recovering", &own.map_or(0, |member| member.slots_recovering));
         stat("slots_unavailable", &status.slots_unavailable);
+        stat("slots_moving", &status.slots_moving);
         stat(
             "under_replicated_segments",
             &own.map_or(0, |member| member.under_replicated_segments),
         );
         stat("recoveries", &cluster.recoveries());
+        stat("migrations", &cluster.migrations());
     }
 }
 
@@ -207,7 +209,8 @@ fn log(store: &Store, stat: Stat<'_>) {
         (store.log.geometry(), store.log.usage(), &store.cleaner.stats);
     let total = |field: fn(&Usage) -> usize| segments.iter().map(field).sum::<usize>();
     stat("segments", &segments.len());
-    stat("live_bytes", &store.log.item_bytes());
+    stat("live_bytes", &store.item_bytes());
+    stat("completion_bytes", &store.completion_bytes());
     stat("tombstone_bytes", &total(|usage| usage.tombstone_bytes));
     stat("log_bytes", &(total(|usage| usage.seglets) * geometry.seglet_len));
     stat("index_bytes", &store.index_bytes());

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::session::Session;
-use super::{Command, Failure, Outcome, Scratch, Store};
+use super::{Command, Failure, Outcome, Scratch, Store, Tickets};
 use crate::log::{Busy, LogPosition};
 
 /// Commands whose cache misses overlap, and that share one hold of the head.
@@ -26,6 +26,7 @@ impl Store {
         &self,
         commands: &[Command],
         data: &[u8],
+        tickets: Tickets<'_>,
         scratch: &mut Scratch,
         progress: &mut Progress,
         emit: &mut impl FnMut(usize, Outcome, &[u8]) -> bool,
@@ -54,10 +55,17 @@ impl Store {
                 go_on = if command.guarded && progress.halted {
                     Ok(emit(progress.done, Outcome::Skipped, &[]))
                 } else {
-                    session.run(command, data, scratch, |outcome, value| {
-                        progress.halted = outcome.halts();
-                        emit(progress.done, outcome, value)
-                    })
+                    let number = progress.done;
+                    session.run(
+                        command,
+                        data,
+                        || tickets.get(number),
+                        scratch,
+                        |outcome, value| {
+                            progress.halted = outcome.halts();
+                            emit(progress.done, outcome, value)
+                        },
+                    )
                 };
                 if go_on.is_ok() {
                     (progress.done, progress.depends_on) = (progress.done + 1, session.depends_on);
@@ -89,7 +97,9 @@ impl Store {
     ) -> Progress {
         let mut progress = Progress { halted, ..Progress::default() };
         if self
-            .retry(patience, || self.execute(commands, data, scratch, &mut progress, &mut emit))
+            .retry(patience, || {
+                self.execute(commands, data, Tickets::default(), scratch, &mut progress, &mut emit)
+            })
             .await
             .is_err()
         {

@@ -198,6 +198,8 @@ pub enum Failure {
     Damaged,
     TooManyElements,
     Loading,
+    /// The write took effect.
+    AnswerLost,
 }
 
 impl fmt::Display for Failure {
@@ -211,6 +213,9 @@ impl fmt::Display for Failure {
             Self::Damaged => "the key's data is damaged on disk; see the server's log",
             Self::TooManyElements => "too many elements for one command; take them in parts",
             Self::Loading => "the node is still loading its data",
+            Self::AnswerLost => {
+                "the command took effect, but its long answer was lost in a failover"
+            }
             Self::TooFewBackups => "too few backups are alive",
             Self::NoMaster => "no master could serve the key in time; see ramlog cluster status",
             Self::OutcomeUnknown => "outcome unknown: the master did not confirm the request",

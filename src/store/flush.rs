@@ -6,7 +6,6 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64};
-use std::time::Duration;
 
 use bytes::{Buf, BufMut};
 use parking_lot::RwLock;
@@ -214,6 +213,10 @@ impl Flushes {
         })
     }
 
+    pub fn has_any(&self) -> bool {
+        self.highest_cutoff.load(Acquire) > 0
+    }
+
     pub fn hides_prefixes(&self) -> bool {
         self.highest_prefix_cutoff.load(Acquire) > 0
     }
@@ -282,24 +285,26 @@ impl Store {
         })
     }
 
-    /// Like `flush`, but waits while the log is busy, and says whether there was anything to flush.
-    pub async fn run_flush(
-        self: &Arc<Self>,
+    /// Whether the flush may find an item, which one of a prefix must tell its client.
+    pub async fn has_anything_for(self: &Arc<Self>, flush: &Flush, slots: &SlotSet) -> bool {
+        let Some(prefix) = flush.prefix.clone().filter(|prefix| !prefix.is_empty()) else {
+            return true;
+        };
+        let (store, slots) = (self.clone(), slots.clone());
+        blocking(move || store.may_have_prefix(&prefix, &slots)).await
+    }
+
+    /// Like `flush`, but logs nothing for one that is due at once and has `found` nothing.
+    pub fn flush_if(
+        &self,
+        found: bool,
         flush: &Flush,
         slots: &SlotSet,
-        patience: Duration,
-    ) -> Result<(bool, LogPosition), Busy> {
-        let found = match flush.prefix.clone().filter(|prefix| !prefix.is_empty()) {
-            Some(prefix) => {
-                let (store, slots) = (self.clone(), slots.clone());
-                blocking(move || store.may_have_prefix(&prefix, &slots)).await
-            }
-            None => true,
-        };
+    ) -> Result<LogPosition, Busy> {
         if !found && flush.when == Expiry::In(0) {
-            return Ok((false, self.log.appender().position()));
+            return Ok(self.log.appender().position());
         }
-        Ok((found, self.retry(patience, || self.flush(flush, slots)).await?))
+        self.flush(flush, slots)
     }
 
     /// Forgets flushes whose items all have tombstones.
@@ -307,6 +312,11 @@ impl Store {
         self.change_flushes(self.log.now(), |state| {
             state.prefixes.retain(|flush| !purged.contains(flush))
         })
+    }
+
+    /// The state in force, as a flush record.
+    pub fn flush_record(&self) -> Vec<u8> {
+        self.flushes.state.read().encode(Version::default())
     }
 
     /// Takes up the state in this node's own files, into an empty log.
@@ -320,11 +330,7 @@ impl Store {
     }
 
     /// Takes over what a predecessor knew of flushes in `slots`.
-    pub(super) fn adopt_flushes(
-        &self,
-        theirs: &FlushState,
-        slots: &SlotSet,
-    ) -> Result<LogPosition, Busy> {
+    pub fn adopt_flushes(&self, theirs: &FlushState, slots: &SlotSet) -> Result<LogPosition, Busy> {
         self.change_flushes(self.log.now(), |state| {
             slots.iter().for_each(|slot| state.slots[slot.index()] = theirs.slots[slot.index()]);
             state.withdraw(slots, |_| true);

@@ -4,7 +4,9 @@ mod access;
 mod batch;
 mod collection;
 mod command;
+mod completion;
 mod flush;
+mod handover;
 mod items;
 mod meta;
 mod purge;
@@ -17,16 +19,16 @@ pub mod walk;
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
-#[cfg(any(test, fuzzing))]
 pub use batch::Progress;
 pub use collection::*;
 pub use command::{Command, Expiry, Failure, Lifetime, Mode, Op, Outcome, STICKY, Span};
+pub use completion::{Ticket, Tickets};
 pub use flush::{Flush, FlushState};
 pub use meta::{Facts, Fetch, Meta, Verb};
 pub use replay::{Replay, ReplayStop};
@@ -35,9 +37,10 @@ pub use session::Scratch;
 use crate::cleaner::{Cleaner, Subject};
 use crate::config::{Config, Durability, memory_range};
 use crate::index::{Index, KeyHash, Seed, Slot};
-use crate::log::{Address, Busy, ElementKey, Geometry, Header, Home, Log, Version};
+use crate::log::{Address, Busy, ElementKey, Entry, Geometry, Header, Home, Log, Version};
 use crate::sys::Clock;
 use access::Accesses;
+use completion::Completions;
 use flush::Flushes;
 use purge::Purge;
 
@@ -80,15 +83,21 @@ pub struct Store {
     pub cleaner: Cleaner,
     flushes: Flushes,
     collections: Collections,
+    completions: Completions,
     accesses: Accesses,
     purge: Mutex<Option<Purge>>,
     max_value_len: usize,
     /// These follow the geometry, which is too slow to ask for each write.
     capacity: AtomicUsize,
     slack: AtomicUsize,
-    loading: AtomicBool,
+    /// How many loads are under way.
+    loads: AtomicUsize,
     /// Room that is kept for data which is yet to be loaded.
     promised: AtomicUsize,
+    /// Room that is taken by tombstones which must stay until then.
+    held: AtomicUsize,
+    /// By slot: another master is copying it, so the cleaner must drop nothing of it.
+    frozen: Box<[AtomicBool]>,
     writable: AtomicBool,
 }
 
@@ -109,13 +118,16 @@ impl Store {
             log,
             collections: Collections::new(),
             purge: Mutex::new(None),
-            loading: AtomicBool::new(false),
+            completions: Completions::default(),
+            loads: AtomicUsize::new(0),
             cleaner: Cleaner::default(),
             flushes: Flushes::new(),
             max_value_len,
             capacity: geometry.capacity().into(),
             slack: geometry.slack().into(),
             promised: AtomicUsize::new(0),
+            held: AtomicUsize::new(0),
+            frozen: Slot::all().map(|_| AtomicBool::new(false)).collect(),
             writable: AtomicBool::new(true),
         }))
     }
@@ -151,15 +163,25 @@ impl Store {
         Ok(true)
     }
 
+    /// The bytes of items and elements. Completion records soon go, and live on the slack.
+    #[inline]
+    pub fn item_bytes(&self) -> usize {
+        self.log.item_bytes().saturating_sub(self.completions.bytes())
+    }
+
     /// The bytes that count against the capacity.
     #[inline]
     fn used(&self) -> usize {
-        self.log.item_bytes() + self.index_bytes()
+        self.item_bytes() + self.index_bytes()
+    }
+
+    fn is_loading(&self) -> bool {
+        self.loads.load(Acquire) > 0
     }
 
     #[inline]
     pub fn used_or_promised(&self) -> usize {
-        self.used() + self.promised.load(Relaxed)
+        self.used() + self.promised.load(Relaxed) + self.held.load(Relaxed)
     }
 
     /// Whether a store that had `used` bytes can be loaded into one of this geometry.
@@ -170,7 +192,7 @@ impl Store {
     /// Keeps room for stored data, and keeps expired items in memory: each hides older ones.
     pub fn begin_loading(&self, used: usize, items: usize) {
         self.promised.store(used.saturating_sub(self.used()), Relaxed);
-        self.loading.store(true, Release);
+        self.loads.store(1, Release);
         self.index.expect(items);
         self.log.set_reclaim_limit(self.log.now());
     }
@@ -196,7 +218,7 @@ impl Store {
 
     pub fn end_loading(&self) {
         self.promised.store(0, Relaxed);
-        self.loading.store(false, Release);
+        self.loads.store(0, Release);
         self.index.expect(0);
         self.log.set_reclaim_limit(u32::MAX);
     }
@@ -220,7 +242,7 @@ impl Store {
 
     /// How many more bytes of entries and index would fit.
     pub fn room(&self) -> usize {
-        self.capacity().saturating_sub(self.used())
+        self.capacity().saturating_sub(self.used_or_promised())
     }
 
     /// Whether an entry of `len` bytes may be stored, perhaps in place of one of `replaced_len`.
@@ -272,7 +294,8 @@ impl Store {
     /// Whether clients may see an item that the index has.
     #[inline(always)]
     fn is_live(&self, header: &Header, key: &[u8], hash: KeyHash, now: u32) -> bool {
-        !self.is_void(header, now, || hash.slot())
+        !header.is_expired(now)
+            && !self.flushes.covers(header.version, || hash.slot())
             && !self.flushes.hides(header.version, key, || hash.slot())
     }
 
@@ -310,8 +333,9 @@ impl Subject for Store {
     }
 
     #[inline]
-    fn is_void(&self, header: &Header, now: u32, slot: impl FnOnce() -> Slot) -> bool {
-        header.is_expired(now) || self.flushes.covers(header.version, slot)
+    fn is_void(&self, header: &Header, now: u32, mut slot: impl FnMut() -> Slot) -> bool {
+        (header.is_expired(now) || self.flushes.covers(header.version, &mut slot))
+            && !self.frozen[slot().index()].load(Acquire)
     }
 
     #[inline]
@@ -325,6 +349,10 @@ impl Subject for Store {
         self.collections.relocate(&self.log, key, at, copy);
     }
 
+    fn move_completion(&self, record: Entry<'_>, at: Address, copy: impl FnOnce() -> Address) {
+        self.completions.relocate(Ticket::of(record), at, copy);
+    }
+
     #[inline]
     fn index_bytes(&self) -> usize {
         self.index.bytes() + self.collections.bytes()
@@ -334,6 +362,7 @@ impl Subject for Store {
         let now = self.log.now();
         self.accesses.tick(now, || self.log.appender().last_version());
         self.collections.trim_heap(&self.log);
+        self.held.store(self.log.held_tombstone_bytes(), Relaxed);
         // If the log is busy, the next tick or command tries again.
         self.apply_due_flushes(now).and_then(|()| self.purge()).unwrap_or(false)
     }

@@ -1,8 +1,6 @@
 //! Deletes what a flush of a prefix has hidden. Once each such item has a tombstone, the record of
 //! the flush can go, so only a few are ever kept.
 
-use std::sync::atomic::Ordering::Acquire;
-
 use super::flush::PrefixFlush;
 use super::session::Session;
 use super::{Scratch, Store};
@@ -22,15 +20,15 @@ pub(super) struct Purge {
 impl Store {
     /// Whether items that count as live may be about to be purged.
     pub(super) fn is_purging(&self) -> bool {
-        self.flushes.hides_prefixes() && !self.loading.load(Acquire)
+        self.flushes.hides_prefixes() && !self.is_loading()
     }
 
     /// Takes the next step, and says whether there was one.
     pub(super) fn purge(&self) -> Result<bool, Busy> {
+        let mut current = self.purge.lock();
         if !self.is_purging() {
             return Ok(false);
         }
-        let mut current = self.purge.lock();
         let purge = current.get_or_insert_with(|| Purge {
             flushes: self.flushes.prefixes_in_force(),
             cursor: self.index.cursor(),

@@ -43,7 +43,7 @@ struct Next<'a> {
     wanted: bool,
 }
 
-/// Ends in `commit` or `abandon`. Until then the store may serve any slots but these.
+/// Ends in `commit` or `abandon`. Until then, of these slots only finished keys may be served.
 pub struct Replay {
     store: Arc<Store>,
     slots: SlotSet,
@@ -56,6 +56,8 @@ pub struct Replay {
     max_graves: usize,
     /// The collections that still take elements.
     unfinished: FxHashSet<CollectionId>,
+    /// The hashes of keys that were fetched whole, and are left to clients.
+    finished: FxHashSet<KeyHash>,
     scratch: Vec<u8>,
 }
 
@@ -72,6 +74,7 @@ impl Replay {
             side: SideLog::default(),
             graves: FxHashMap::default(),
             unfinished: FxHashSet::default(),
+            finished: FxHashSet::default(),
             scratch: Vec::new(),
         }
     }
@@ -99,13 +102,27 @@ impl Replay {
             .map(|item| CollectionId::of(&item, hash))
     }
 
-    /// Whether the key holds a collection whose elements may not all have been fed.
-    pub fn lacks_elements(&mut self, key: &[u8], hash: KeyHash) -> bool {
-        self.collection(key, hash).is_some_and(|id| self.unfinished.contains(&id))
+    /// The key's collection, if its elements may not all have been fed.
+    pub fn lacking_elements(&mut self, key: &[u8], hash: KeyHash) -> Option<CollectionId> {
+        self.collection(key, hash).filter(|id| self.unfinished.contains(id))
     }
 
-    pub fn has_collections(&self) -> bool {
-        !self.unfinished.is_empty()
+    pub fn unfinished_collections(&self) -> Vec<CollectionId> {
+        self.unfinished.iter().copied().filter(|id| !self.is_finished(id.hash)).collect()
+    }
+
+    /// Leaves the keys with these hashes to clients. Fails if too many have been already.
+    pub fn finish(&mut self, hashes: &[KeyHash]) -> Result<(), ReplayStop> {
+        if self.finished.len() > (self.store.log.geometry().memory() / 64).max(MIN_GRAVES) {
+            return Err(ReplayStop::Busy);
+        }
+        self.finished.extend(hashes);
+        Ok(())
+    }
+
+    #[inline]
+    pub fn is_finished(&self, hash: KeyHash) -> bool {
+        self.finished.contains(&hash)
     }
 
     /// Leaves the key's collection to clients: its elements are ignored from now on.
@@ -118,25 +135,28 @@ impl Replay {
         self.graves.insert(self.store.index.seed().fingerprint(Kind::Item, key), u64::MAX);
     }
 
-    /// Replays the entries in `bytes`, and leaves it at the first that it could not.
+    /// Replays the first few entries in `bytes`, and moves it past those that it could.
+    pub fn feed_some(&mut self, bytes: &mut &[u8]) -> Result<(), ReplayStop> {
+        let entries: Vec<_> = Entries::new(bytes).take(2 * RUN).collect();
+        if entries.is_empty() && !bytes.is_empty() {
+            return Err(ReplayStop::Damaged);
+        }
+        let mut left = &entries[..];
+        let result = self.feed_entries(&mut left);
+        *bytes = &bytes
+            [entries[..entries.len() - left.len()].iter().map(|entry| entry.bytes.len()).sum()..];
+        result
+    }
+
+    #[cfg(any(test, fuzzing))]
     pub fn feed(&mut self, bytes: &mut &[u8]) -> Result<(), ReplayStop> {
         while !bytes.is_empty() {
-            let entries: Vec<_> = Entries::new(bytes).take(4 * RUN).collect();
-            if entries.is_empty() {
-                return Err(ReplayStop::Damaged);
-            }
-            let mut left = &entries[..];
-            let result = self.feed_entries(&mut left);
-            *bytes = &bytes[entries[..entries.len() - left.len()]
-                .iter()
-                .map(|entry| entry.bytes.len())
-                .sum()..];
-            result?;
+            self.feed_some(bytes)?;
         }
         Ok(())
     }
 
-    /// The same, for entries that have been checked.
+    /// Replays entries that have been checked, and leaves them at the first that it could not.
     pub fn feed_entries(&mut self, entries: &mut &[Entry<'_>]) -> Result<(), ReplayStop> {
         let (store, mut run) = (self.store.clone(), Vec::with_capacity(RUN));
         while !entries.is_empty() {
@@ -164,6 +184,7 @@ impl Replay {
             index.prefetch_bucket(hash);
             let wanted = kind.is_keyed()
                 && self.slots.contains(hash.slot())
+                && !self.is_finished(hash)
                 && entry.header.version > self.flushes.cutoff(hash.slot())
                 && !self.store.flushes.covers(entry.header.version, || hash.slot());
             Next { entry, hash, fingerprint, wanted }
@@ -292,12 +313,7 @@ impl Replay {
         Ok(())
     }
 
-    /// Logs the slots' flush state. The last step before `commit`.
-    pub fn adopt_flushes(&self) -> Result<(), Busy> {
-        self.store.adopt_flushes(&self.flushes, &self.slots).map(drop)
-    }
-
-    /// Lets the cleaner at what has been loaded. Not for a log on backups, which takes all or nothing.
+    /// Lets the cleaner at what has been loaded. The replay can then no longer be abandoned.
     pub fn commit_so_far(&mut self) {
         self.side.commit_sealed(&self.store.log);
     }

@@ -63,18 +63,11 @@ impl StoreScan<'_> {
 
     fn copy_elements(&mut self, id: CollectionId, from: &[u8], out: &mut Vec<u8>) {
         let Some(mut collection) = self.store.collections.lock(id) else { return };
-        let unfinished = self.unfinished.len();
         let (tree, arena, end) = (&collection.tree, self.store.log.arena(), out.len() + STEP_LEN);
-        let mut elements = Elements { tree, arena, scratch: &mut self.scratch };
-        tree.visit(elements.rank(from).0..tree.len(), false, |_, it| {
-            if out.len() >= end {
-                self.unfinished.push((id, elements.read(it).name.to_vec()));
-                return false;
-            }
-            arena.copy_to(it.at(), 0..it.len(), out);
-            true
-        });
-        collection.half_copied = self.unfinished.len() > unfinished;
+        let next =
+            Elements { tree, arena, scratch: &mut self.scratch }.copy_entries(from, end, out);
+        collection.half_copied = next.is_some();
+        self.unfinished.extend(next.map(|name| (id, name)));
         if !collection.half_copied && !from.is_empty() {
             self.store.log.signals().progress.notify_waiters();
         }

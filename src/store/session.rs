@@ -2,7 +2,7 @@
 
 use crossbeam_epoch::Guard;
 
-use super::{Command, Failure, Op, Outcome, Store};
+use super::{Command, Failure, Op, Outcome, Store, Ticket};
 use crate::cleaner::Subject;
 use crate::index::{Cell, KeyHash, Locked};
 use crate::log::{
@@ -84,13 +84,14 @@ impl<'a> Session<'a> {
         &mut self,
         command: &Command,
         data: &[u8],
+        ticket: impl FnOnce() -> Option<Ticket>,
         scratch: &mut Scratch,
         emit: impl FnOnce(Outcome, &[u8]) -> T,
     ) -> Result<T, Busy> {
         let (key, arena) = (command.key.of(data), self.store.log.arena());
         if !matches!(command.op, Op::Get) {
             scratch.answer.clear();
-            return Ok(match self.run_other(command, data, scratch)? {
+            return Ok(match self.run_other(command, data, ticket(), scratch)? {
                 (outcome, Some((at, header))) => {
                     emit(outcome, arena.view(at, header.value_range(), &mut scratch.entry))
                 }
@@ -127,14 +128,18 @@ impl<'a> Session<'a> {
         &mut self,
         command: &Command,
         data: &[u8],
+        ticket: Option<Ticket>,
         scratch: &mut Scratch,
     ) -> Result<Answer, Busy> {
-        let (key, value) = (command.key.of(data), command.value.of(data));
         let mut writes = command.op.is_write();
         if let Op::Meta(meta) = &command.op
             && !writes
         {
-            match self.peek(meta, key, command.hash, scratch) {
+            // It may have claimed the item when it was first sent.
+            if let Some(outcome) = ticket.and_then(|ticket| self.recall(ticket, scratch)) {
+                return Ok((outcome, None));
+            }
+            match self.peek(meta, command.key.of(data), command.hash, scratch) {
                 Some(answer) => return Ok(answer),
                 None => writes = true,
             }
@@ -145,7 +150,21 @@ impl<'a> Session<'a> {
             }
             // The head is locked before the key.
             self.appender();
+            if let Some(ticket) = ticket {
+                return self.run_once(command, data, ticket, scratch);
+            }
         }
+        self.run_locked(command, data, scratch)
+    }
+
+    #[inline]
+    pub(super) fn run_locked(
+        &mut self,
+        command: &Command,
+        data: &[u8],
+        scratch: &mut Scratch,
+    ) -> Result<Answer, Busy> {
+        let (key, value) = (command.key.of(data), command.value.of(data));
         let (target, live) = self.lock(key, command.hash, scratch);
         match &command.op {
             Op::Collection(op) => {

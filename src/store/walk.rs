@@ -5,7 +5,6 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Acquire;
 use std::time::{Duration, Instant};
 
 use rkyv::{Archive, Deserialize, Serialize};
@@ -13,7 +12,7 @@ use rkyv::{Archive, Deserialize, Serialize};
 use super::collection::CollectionId;
 use super::{Attributes, Lifetime, Shape, Store};
 use crate::index::{Index, KeyHash, SlotSet};
-use crate::log::Header;
+use crate::log::{Address, Header};
 use crate::sys::blocking;
 
 /// How long the search for any key with a prefix may take.
@@ -99,13 +98,14 @@ pub fn prefix_of(key: &[u8]) -> &[u8] {
     &key[..memchr::memchr(b':', key).unwrap_or(0)]
 }
 
-struct Seen<'a> {
-    key: &'a [u8],
-    hash: KeyHash,
-    header: Header,
+pub(super) struct Seen<'a> {
+    pub key: &'a [u8],
+    pub hash: KeyHash,
+    pub at: Address,
+    pub header: Header,
     shape: Option<Shape>,
     /// With its elements.
-    bytes: u64,
+    pub bytes: u64,
 }
 
 impl Seen<'_> {
@@ -117,8 +117,20 @@ impl Seen<'_> {
 
 impl Store {
     /// Shows `each` the live items of `slots` in some buckets from `from` on. Returns the next place.
-    fn walk(
+    pub(super) fn walk(
         &self,
+        from: u64,
+        buckets: usize,
+        slots: &SlotSet,
+        each: impl FnMut(Seen<'_>),
+    ) -> u64 {
+        self.walk_among(false, from, buckets, slots, each)
+    }
+
+    /// The same, and with `void_too` also the items that have expired or been flushed.
+    pub(super) fn walk_among(
+        &self,
+        void_too: bool,
         from: u64,
         buckets: usize,
         slots: &SlotSet,
@@ -140,7 +152,7 @@ impl Store {
             let hash = self.index.seed().hash(key);
             if hash.place() < from
                 || !slots.contains(hash.slot())
-                || !self.is_live(&header, key, hash, now)
+                || !(void_too || self.is_live(&header, key, hash, now))
             {
                 continue;
             }
@@ -151,7 +163,7 @@ impl Store {
                 let collection = self.collections.lock(CollectionId::of(&header, hash));
                 bytes += collection.map_or(0, |collection| collection.bytes);
             }
-            each(Seen { key, hash, header, shape, bytes: bytes as u64 });
+            each(Seen { key, hash, at, header, shape, bytes: bytes as u64 });
         }
         next
     }
@@ -229,7 +241,7 @@ impl Store {
     pub(super) fn may_have_prefix(&self, prefix: &[u8], slots: &SlotSet) -> bool {
         let (started, mut place, mut found) = (Instant::now(), 0, false);
         while place < Index::PLACES && !found && started.elapsed() < PROBE_LIMIT {
-            if self.loading.load(Acquire) {
+            if self.is_loading() {
                 std::thread::sleep(Duration::from_millis(1));
             } else {
                 place = self.walk(place, 64, slots, |seen| found |= prefix_of(seen.key) == prefix);

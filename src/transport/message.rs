@@ -4,10 +4,10 @@ use std::fmt;
 
 use rkyv::{Archive, Deserialize, Serialize};
 
-use crate::index::SlotSet;
+use crate::index::{KeyHash, SlotSet};
 use crate::log::SegmentId;
 use crate::store::walk::{Page, Query};
-use crate::store::{Command, Failure, Flush, Outcome, Span};
+use crate::store::{CollectionId, Command, Failure, Flush, Outcome, Span};
 
 /// Offered in the TLS handshake, which fails between nodes that differ.
 pub const WIRE_VERSION: &[u8] = b"ramlog/2";
@@ -27,6 +27,7 @@ pub const WIRE_VERSION: &[u8] = b"ramlog/2";
     Deserialize,
     serde::Serialize,
     serde::Deserialize,
+    Default,
 )]
 pub struct MasterId(pub u64);
 
@@ -45,9 +46,10 @@ pub struct ReplicaId(pub u64);
 
 #[derive(Clone, Debug, Archive, Serialize, Deserialize)]
 pub enum Request {
-    /// A heartbeat, whose answer also renews the sender's lease.
+    /// A heartbeat, whose answer also renews the sender's lease, and brings any later map.
     Ping {
         master: MasterId,
+        revision: u64,
     },
     /// The payload holds the bytes.
     Write {
@@ -68,12 +70,37 @@ pub enum Request {
     },
     Fetch {
         master: MasterId,
-        replica: ReplicaId,
+        of: Extent,
         part: Part,
     },
+    /// The latest entries of some keys. Each hash comes with the lowest segment that counts for it.
+    Lookup {
+        master: MasterId,
+        among: Vec<Extent>,
+        hashes: Vec<(KeyHash, SegmentId)>,
+    },
+    /// The payload holds what a copy of a dead master's head lacks.
+    Extend {
+        master: MasterId,
+        replica: ReplicaId,
+        offset: u32,
+    },
+    /// For slots that the map has taken from a live master, by `revision` at the latest.
+    Borrow {
+        slots: SlotSet,
+        revision: u64,
+        loan: Loan,
+    },
+    /// How much room each slot takes.
+    Measure,
     /// The payload holds the keys and values.
     Forward {
         commands: Vec<Command>,
+        router: MasterId,
+        /// By command; 0 for a read.
+        tickets: Vec<u64>,
+        /// The router will never again send a lower ticket.
+        floor: u64,
         patience_ms: u32,
     },
     Flush {
@@ -112,13 +139,69 @@ pub struct Keep {
     pub segments: Vec<SegmentId>,
 }
 
+impl Request {
+    pub fn lane(&self) -> Lane {
+        match self {
+            Self::Ping { .. } | Self::Fence { .. } => Lane::Control,
+            Self::Fetch { part, .. } if !part.is_urgent() => Lane::Bulk,
+            Self::Borrow { loan: Loan::Items { .. }, .. } => Lane::Bulk,
+            _ => Lane::Forward,
+        }
+    }
+}
+
+/// A replica: all that it promises, or exactly its first `len` bytes.
+#[derive(Clone, Copy, Debug, Archive, Serialize, Deserialize)]
+pub struct Extent {
+    pub replica: ReplicaId,
+    pub len: Option<u32>,
+}
+
 #[derive(Clone, Debug, Archive, Serialize, Deserialize)]
 pub enum Part {
     /// The last digest and flush record, and the length up to the last whole command. With
     /// `salvage`, damage only ends the replica early.
-    Records { salvage: bool },
-    /// Some entries of `slots`, within the first `len` bytes or the whole replica.
-    Entries { stage: Stage, slots: SlotSet, len: Option<u32> },
+    Records {
+        salvage: bool,
+    },
+    Entries {
+        stage: Stage,
+        slots: SlotSet,
+    },
+    /// The records of these routers, from their floors up.
+    Completions {
+        slots: SlotSet,
+        floors: Vec<(u64, u64)>,
+    },
+    /// Elements and their tombstones. The hashes are sorted.
+    Elements(Vec<KeyHash>),
+    /// The bytes as they are.
+    Tail {
+        from: u32,
+    },
+}
+
+impl Part {
+    /// Whether clients may be waiting for it.
+    pub fn is_urgent(&self) -> bool {
+        !matches!(self, Self::Entries { .. })
+    }
+}
+
+/// What is asked of a master whose slots are moving away.
+#[derive(Clone, Debug, Archive, Serialize, Deserialize)]
+pub enum Loan {
+    /// Stop serving them, and make them durable.
+    Begin,
+    Items {
+        from: u64,
+    },
+    Keys(Vec<KeyHash>),
+    /// Those of the first collection from the name `from` on.
+    Elements {
+        ids: Vec<CollectionId>,
+        from: Vec<u8>,
+    },
 }
 
 /// In the order in which a recovery wants them, so that nothing dead takes up memory.
@@ -132,19 +215,41 @@ pub enum Stage {
 #[derive(Clone, Debug, Archive, Serialize, Deserialize)]
 pub enum Response {
     Done,
-    Pong(Health),
+    /// The payload holds the map, if that is later than the sender's.
+    Pong(Box<Health>),
     Written {
         synced: bool,
     },
     /// The sender is presumed dead, and is being replaced.
     Fenced,
-    Inventory(Inventory),
+    /// With the floor of the node that answers.
+    Inventory(Inventory, u64),
     /// The payload holds the entries.
     Fetched {
         len: u32,
     },
     /// The replica is no good, for the reason given.
-    Damaged(String),
+    Damaged {
+        replica: ReplicaId,
+        reason: String,
+    },
+    /// For the first so many hashes. The payload holds the entries.
+    Found {
+        answered: u32,
+        with_elements: Vec<SegmentId>,
+    },
+    /// The payload holds the flush record and the completion records.
+    Begun {
+        version: u64,
+        time: u32,
+        floors: Vec<(u64, u64)>,
+    },
+    /// The payload holds the entries. `next` is a place, or else a count of hashes or collections.
+    Lent {
+        next: u64,
+        name: Vec<u8>,
+    },
+    Sizes(Vec<u64>),
     /// For the first so many commands; the others did not run. The payload holds the values.
     Outcomes(Vec<(Outcome, Span)>),
     Flushed {
@@ -156,8 +261,20 @@ pub enum Response {
     Refused(String),
 }
 
-#[derive(Clone, Copy, Debug, Default, Archive, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Archive, Serialize, Deserialize)]
 pub struct Health {
+    /// Of its map.
+    pub revision: u64,
+    /// The members that it has not heard for a while.
+    pub misses: Vec<MasterId>,
+    /// It will never again send a lower ticket.
+    pub floor: u64,
+    /// Its log could need a replica that it has given up, or that this map would have it give up.
+    pub rebuilding: bool,
+    /// What counts against its capacity.
+    pub used_bytes: u64,
+    /// The most that any one of its collections has held.
+    pub largest_collection_bytes: u64,
     pub items: u64,
     pub item_bytes: u64,
     pub room_bytes: u64,
@@ -188,6 +305,7 @@ pub struct ReplicaInfo {
     pub segment: SegmentId,
     pub replica: ReplicaId,
     pub epoch: u64,
+    pub len: u32,
     /// Only heads are ever whole and open.
     pub closed: bool,
 }

@@ -15,7 +15,7 @@ use futures_util::future::BoxFuture;
 
 pub use message::*;
 pub use quic::Quic;
-pub use tls::{Authority, Credentials};
+pub use tls::{Authority, Credentials, cluster_name, provider};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Peer {
@@ -35,16 +35,29 @@ pub enum CallError {
     Unanswered,
 }
 
+#[derive(Debug, PartialEq, Eq)]
+pub enum Probe {
+    Reached,
+    Silent,
+    /// The two cannot be in one cluster, for this reason.
+    Incompatible(&'static str),
+}
+
 pub trait Transport: Send + Sync {
-    /// Sends a request at most once. Calls may overtake each other.
+    /// Sends a request at most once, to `via`, which passes it on unless it is `to`. Calls may
+    /// overtake each other.
     fn call(
         &self,
-        to: Peer,
+        via: Peer,
+        to: MasterId,
         lane: Lane,
         request: Request,
         payload: Bytes,
         limit: Duration,
     ) -> BoxFuture<'static, Result<Reply, CallError>>;
+
+    /// Finds out whether a node is there, without being a member yet.
+    fn probe(&self, address: SocketAddr, limit: Duration) -> BoxFuture<'static, Probe>;
 
     /// Says who is calling, and ends the calls to all but `peers`.
     fn set_members(&self, this: MasterId, peers: &[Peer]);

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use bytes::Bytes;
@@ -11,8 +11,8 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use quinn::congestion::CubicConfig;
 use quinn::{
-    AckFrequencyConfig, Connection, Endpoint, EndpointConfig, Incoming, MtuDiscoveryConfig,
-    TransportConfig,
+    AckFrequencyConfig, Connection, ConnectionError, Endpoint, EndpointConfig, Incoming,
+    MtuDiscoveryConfig, TransportConfig,
 };
 use rustc_hash::FxHashMap;
 use socket2::{Domain, Socket, Type};
@@ -21,8 +21,8 @@ use tokio::task::JoinSet;
 
 use super::frame::Question;
 use super::link::Link;
-use super::tls::{Credentials, NODE_NAME};
-use super::{CallError, Lane, MasterId, Peer, Reply, Request, Service, Transport, answer};
+use super::tls::{Credentials, NODE_NAME, incompatibility};
+use super::{CallError, Lane, MasterId, Peer, Probe, Reply, Request, Service, Transport, answer};
 
 /// quinn sends ten packets in one system call, and together they must fit a UDP datagram.
 const MAX_MTU: u16 = 6500;
@@ -31,10 +31,13 @@ const CONNECT_LIMIT: Duration = Duration::from_secs(2);
 /// How long a node waits to be dialled by a younger one, before it dials itself.
 const SHARE_LIMIT: Duration = Duration::from_millis(150);
 
+const REPORT_INTERVAL: Duration = Duration::from_secs(1);
+
 /// Two nodes share one connection where they can, so that calls and answers share packets.
 pub struct Quic {
     endpoint: Endpoint,
     runtime: tokio::runtime::Handle,
+    reported: Reported,
     calls: Mutex<Calls>,
     /// The connections that peers have dialled.
     inbound: watch::Sender<FxHashMap<MasterId, Connection>>,
@@ -87,7 +90,8 @@ impl Quic {
             .with_context(|| format!("cannot listen for other nodes on UDP {address}"))?;
 
         let transport = transport_config(idle_limit)?;
-        let (mut server, mut client) = (credentials.server()?, credentials.client()?);
+        let (mut server, mut client) =
+            (credentials.server(super::WIRE_VERSION)?, credentials.client()?);
         server.transport_config(transport.clone());
         client.transport_config(transport);
         let mut config = EndpointConfig::default();
@@ -100,6 +104,7 @@ impl Quic {
         Ok(Arc::new(Self {
             endpoint,
             runtime,
+            reported: Reported::default(),
             calls,
             inbound: watch::Sender::default(),
             local: OnceLock::new(),
@@ -112,16 +117,18 @@ impl Quic {
             self.local.set((address, Arc::downgrade(&service))).is_ok(),
             "an endpoint has one service"
         );
-        let (endpoint, inbound) = (self.endpoint.clone(), self.inbound.clone());
+        let (endpoint, inbound, reported) =
+            (self.endpoint.clone(), self.inbound.clone(), self.reported.clone());
         self.runtime.spawn(async move {
             while let Some(incoming) = endpoint.accept().await {
-                tokio::spawn(accept(incoming, service.clone(), inbound.clone()));
+                tokio::spawn(accept(incoming, service.clone(), inbound.clone(), reported.clone()));
             }
         });
     }
 
     fn open_link(&self, from: MasterId, to: Peer, service: Weak<dyn Service>) -> Link {
         let (endpoint, mut inbound) = (self.endpoint.clone(), self.inbound.subscribe());
+        let reported = self.reported.clone();
         Link::open(&self.runtime, async move {
             let mut tasks = JoinSet::new();
             let dialled = inbound.wait_for(|connections| connections.contains_key(&to.id));
@@ -132,7 +139,8 @@ impl Quic {
             }
             let connection =
                 tokio::time::timeout(CONNECT_LIMIT, endpoint.connect(to.address, NODE_NAME)?)
-                    .await??;
+                    .await?
+                    .inspect_err(|error| report(to.address, error, &reported))?;
             tasks.spawn(answer::serve(
                 connection.clone(),
                 service.upgrade().context("the node is stopping")?,
@@ -143,15 +151,30 @@ impl Quic {
     }
 }
 
+/// When a peer that was turned away was last logged. It will try again many times a second.
+type Reported = Arc<Mutex<Option<Instant>>>;
+
+fn report(peer: SocketAddr, error: &ConnectionError, reported: &Reported) {
+    let Some(cause) = incompatibility(error) else {
+        return tracing::debug!("no connection with {peer}: {error}");
+    };
+    let mut reported = reported.lock();
+    if reported.is_none_or(|at| at.elapsed() >= REPORT_INTERVAL) {
+        *reported = Some(Instant::now());
+        tracing::warn!("turned away the peer at {peer}: {cause} ({error})");
+    }
+}
+
 async fn accept(
     incoming: Incoming,
     service: Arc<dyn Service>,
     inbound: watch::Sender<FxHashMap<MasterId, Connection>>,
+    reported: Reported,
 ) {
     let from = incoming.remote_address();
     let connection = match incoming.await {
         Ok(connection) => connection,
-        Err(error) => return tracing::warn!(%from, "no connection with a peer: {error}"),
+        Err(error) => return report(from, &error, &reported),
     };
     let (shared, known) = (connection.clone(), inbound.clone());
     let on_caller =
@@ -165,32 +188,45 @@ async fn accept(
 impl Transport for Quic {
     fn call(
         &self,
-        to: Peer,
+        via: Peer,
+        to: MasterId,
         lane: Lane,
         request: Request,
         payload: Bytes,
         limit: Duration,
     ) -> BoxFuture<'static, Result<Reply, CallError>> {
         let (address, service) = self.local.get().expect("the endpoint is serving");
-        if *address == to.address
+        if *address == via.address
             && let Some(service) = service.upgrade()
         {
-            let reply = tokio::time::timeout(limit, service.handle(to.id, request, payload));
+            let reply = tokio::time::timeout(limit, service.handle(to, request, payload));
             return reply.map(|reply| reply.map_err(|_| CallError::Unanswered)).boxed();
         }
         let Calls { from, count, links } = &mut *self.calls.lock();
-        if links.get(&to.id).is_none_or(Link::is_broken) {
-            links.insert(to.id, self.open_link(*from, to, service.clone()));
+        if links.get(&via.id).is_none_or(Link::is_broken) {
+            links.insert(via.id, self.open_link(*from, via, service.clone()));
         }
         *count += 1;
-        let answer = links[&to.id].call(
-            lane,
-            Question { call: *count, from: *from, to: to.id, request },
-            payload,
-        );
+        let answer =
+            links[&via.id].call(lane, Question { call: *count, from: *from, to, request }, payload);
         tokio::time::timeout(limit, answer)
             .map(|answer| answer.ok().and_then(Result::ok).unwrap_or(Err(CallError::Unanswered)))
             .boxed()
+    }
+
+    fn probe(&self, address: SocketAddr, limit: Duration) -> BoxFuture<'static, Probe> {
+        let connecting = self.endpoint.connect(address, NODE_NAME);
+        async move {
+            let Ok(connecting) = connecting else { return Probe::Silent };
+            match tokio::time::timeout(limit, connecting).await {
+                Ok(Ok(_)) => Probe::Reached,
+                Ok(Err(error)) => {
+                    incompatibility(&error).map_or(Probe::Silent, Probe::Incompatible)
+                }
+                Err(_) => Probe::Silent,
+            }
+        }
+        .boxed()
     }
 
     fn set_members(&self, this: MasterId, peers: &[Peer]) {

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
+use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
@@ -16,7 +17,8 @@ use crate::log::checksum;
 use crate::sys::{Disk, at_path, blocking};
 
 const MAGIC: &str = "RAMLOGMD";
-const FORMAT: &str = "1";
+/// Format 1 differs only in the map, which reads either.
+const FORMAT: u32 = 2;
 const LOCK_LIMIT: Duration = Duration::from_secs(5);
 const WATCH_INTERVAL: Duration = Duration::from_millis(25);
 
@@ -31,9 +33,9 @@ impl FileStore {
         Ok(Self { disk, path: std::path::absolute(path)? })
     }
 
-    fn first_line(record: &Record) -> String {
+    fn first_line(format: u32, record: &Record) -> String {
         let sum = checksum(&[&record.revision.to_le_bytes(), &*record.value].concat());
-        format!("{MAGIC} {FORMAT} {} {sum:08x}", record.revision)
+        format!("{MAGIC} {format} {} {sum:08x}", record.revision)
     }
 
     fn read(&self) -> Result<Option<Record>> {
@@ -47,16 +49,17 @@ impl FileStore {
         let [MAGIC, format, revision, ..] = line.split(' ').collect::<Vec<_>>()[..] else {
             bail!("{path} is damaged at offset 0, or is not a metadata file");
         };
+        let format = format.parse().unwrap_or(0);
         ensure!(
-            format == FORMAT,
-            "{path} has format {format}, and this release reads format {FORMAT}"
+            format <= FORMAT,
+            "{path} has format {format}, and this release reads up to format {FORMAT}"
         );
         let record = Record {
             revision: revision.parse().unwrap_or(0),
-            value: parts.next().unwrap_or_default().to_vec(),
+            value: Bytes::copy_from_slice(parts.next().unwrap_or_default()),
         };
         ensure!(
-            line == Self::first_line(&record),
+            line == Self::first_line(format, &record),
             "{path} is damaged: its checksum does not match"
         );
         Ok(Some(record))
@@ -80,7 +83,7 @@ impl FileStore {
     }
 
     /// The syncs lie outside the lock, since a process that is frozen with it would stop all others.
-    fn swap(&self, expected: Option<u64>, value: Vec<u8>) -> Result<Option<u64>> {
+    fn swap(&self, expected: Option<u64>, value: Bytes) -> Result<Option<u64>> {
         let record = Record { revision: expected.unwrap_or(0) + 1, value };
         let draft =
             self.path.with_added_extension(format!("{:016x}", RandomState::new().hash_one(())));
@@ -88,7 +91,7 @@ impl FileStore {
             let file = self.disk.create(&draft)?;
             file.write_at(
                 0,
-                &[Self::first_line(&record).as_bytes(), b"\n", &record.value].concat(),
+                &[Self::first_line(FORMAT, &record).as_bytes(), b"\n", &record.value].concat(),
             )?;
             file.sync()?;
             let _locked = self.lock()?;
@@ -127,7 +130,7 @@ impl MetadataStore for FileStore {
     fn compare_and_swap(
         &self,
         expected: Option<u64>,
-        value: Vec<u8>,
+        value: Bytes,
     ) -> BoxFuture<'_, Result<Option<u64>>> {
         let this = self.clone();
         blocking(move || this.swap(expected, value)).boxed()

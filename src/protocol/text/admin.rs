@@ -21,6 +21,7 @@ pub fn control(name: &[u8], line: &mut Line<'_, '_>) -> Parsed<Control> {
         (b"ready", None) => Control::Ready,
         (b"checkpoint", None) => Control::Checkpoint,
         (b"cluster", Some(b"status")) => Control::ClusterStatus,
+        (b"cluster", Some(b"drain")) => Control::Drain,
         (b"scrub", None | Some(b"stale")) => Control::Scrub,
         (b"scrub", _) => return Err(BAD_LINE.into()),
         (b"flush_all", delay) => Control::Flush { when: moment(delay, line)?, prefix: None },

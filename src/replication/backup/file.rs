@@ -1,4 +1,4 @@
-//! A replica's file: a header, then the segment's bytes as they lie in the master's memory.
+//! A replica's file: a header, the segment's bytes as they lie in the master's memory, and an index.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -7,7 +7,8 @@ use std::sync::Arc;
 use bytes::{Buf, BufMut};
 use parking_lot::Mutex;
 
-use crate::log::{SegmentId, checksum};
+use super::index::ReplicaIndex;
+use crate::log::{Entry, FIXED_LEN, Header, SegmentId, checksum};
 use crate::sys::{Disk, DiskFile, at_path};
 use crate::transport::{MasterId, ReplicaId, ReplicaInfo, Write};
 
@@ -84,6 +85,7 @@ pub struct ReplicaFile {
     /// Held during a sync, so that none can succeed beside one that fails: whether the file's
     /// directory entry is durable.
     listed: Mutex<bool>,
+    pub index: Mutex<Option<Arc<ReplicaIndex>>>,
 }
 
 impl ReplicaFile {
@@ -95,6 +97,7 @@ impl ReplicaFile {
             cluster,
             state: Mutex::default(),
             listed: Mutex::new(false),
+            index: Mutex::default(),
         }
     }
 
@@ -178,6 +181,7 @@ impl ReplicaFile {
             segment: self.name.segment,
             replica: self.name.replica,
             epoch,
+            len,
             closed,
         })
     }
@@ -247,6 +251,71 @@ impl ReplicaFile {
             self.state.lock().file = None;
         }
         Ok(())
+    }
+
+    /// Adds to an open replica whose master is fenced. The header stays: a recovery reads on past it.
+    pub fn extend(
+        &self,
+        disk: &dyn Disk,
+        offset: usize,
+        bytes: &[u8],
+        sync: bool,
+    ) -> io::Result<()> {
+        if self.status().closed || offset + bytes.len() > MAX_SEGMENT_LEN {
+            return Err(io::Error::other("a write is out of order"));
+        }
+        let file = disk.open_to_write(&self.path)?;
+        file.write_at((HEADER_LEN + offset) as u64, bytes)
+            .and_then(|()| if sync { file.sync() } else { Ok(()) })
+            .map_err(at_path(&self.path))
+    }
+
+    fn index_offset(&self) -> u64 {
+        HEADER_LEN as u64 + u64::from(self.status().len)
+    }
+
+    /// Only once the close is synced, or the index could pass for part of an open head.
+    pub fn write_index(&self, disk: &dyn Disk, index: &[u8]) -> io::Result<()> {
+        disk.open_to_write(&self.path)?.write_at(self.index_offset(), index)
+    }
+
+    /// Whatever lies behind a closed replica's bytes, unchecked.
+    pub fn read_index(&self, disk: &dyn Disk) -> io::Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        if self.status().closed {
+            disk.open(&self.path)?
+                .read(self.index_offset(), MAX_SEGMENT_LEN, &mut bytes)
+                .map_err(at_path(&self.path))?;
+        }
+        Ok(bytes)
+    }
+
+    pub fn damaged(&self, offset: usize) -> io::Error {
+        io::Error::other(format!(
+            "{} is damaged at offset {}",
+            self.path.display(),
+            HEADER_LEN + offset
+        ))
+    }
+
+    /// The entries at these offsets, checked.
+    pub fn read_entries(&self, disk: &dyn Disk, offsets: &[usize]) -> io::Result<Vec<u8>> {
+        let mut entries = Vec::new();
+        let Some(file) = offsets.first().map(|_| disk.open(&self.path)).transpose()? else {
+            return Ok(entries);
+        };
+        for &offset in offsets {
+            let (start, at, mut fixed) =
+                (entries.len(), (HEADER_LEN + offset) as u64, [0; FIXED_LEN]);
+            let read = file.read_exact(at, &mut fixed).and_then(|()| {
+                entries.resize(start + Header::entry_len(&fixed), 0);
+                file.read_exact(at, &mut entries[start..])
+            });
+            if read.is_err() || Entry::verify(&entries[start..]).is_none() {
+                return Err(self.damaged(offset));
+            }
+        }
+        Ok(entries)
     }
 
     /// The segment's bytes, unchecked.

@@ -4,6 +4,8 @@
 
 mod extract;
 mod file;
+mod index;
+mod read;
 #[cfg(test)]
 mod tests;
 
@@ -19,8 +21,8 @@ use tokio::sync::Semaphore;
 
 use crate::index::Seed;
 use crate::sys::{Clock, Disk, blocking};
-use crate::transport::{Inventory, Keep, MasterId, Part, ReplicaId, Reply, Response, Write};
-use file::{HEADER_LEN, Name, ReplicaFile, Unusable};
+use crate::transport::{Inventory, Keep, MasterId, ReplicaId, Response, Write};
+use file::{Name, ReplicaFile, Unusable};
 
 /// Appends up to this length go to the page cache from the event loop: a thread hop costs more.
 const MAX_INLINE_LEN: usize = 256 << 10;
@@ -62,8 +64,9 @@ pub struct Backup {
     state: Mutex<State>,
     /// Held while the directory is listed or files are removed.
     directory: Mutex<()>,
-    reads: Semaphore,
-    /// Kept until the map next changes: fresh memory costs a recovery more than the reading does.
+    /// For background reads, and for those that clients wait for.
+    reads: [Semaphore; 2],
+    /// Fresh memory costs more than the reading does.
     read_buffers: Mutex<Vec<Vec<u8>>>,
 }
 
@@ -81,7 +84,7 @@ impl Backup {
         always_sync: bool,
     ) -> anyhow::Result<Arc<Self>> {
         disk.create_dir(&dir)?;
-        let (started, reads) = (clock.monotonic(), Semaphore::new(MAX_READS));
+        let (started, reads) = (clock.monotonic(), [(); 2].map(|()| Semaphore::new(MAX_READS)));
         let (state, directory, read_buffers) = Default::default();
         let backup = Self {
             disk,
@@ -138,7 +141,6 @@ impl Backup {
         self: &Arc<Self>,
         is_recovered: impl Fn(MasterId) -> bool,
     ) -> io::Result<()> {
-        self.read_buffers.lock().clear();
         let gone = {
             let mut state = self.state.lock();
             state.last_grants.retain(|&master, _| !is_recovered(master));
@@ -198,7 +200,12 @@ impl Backup {
             if write.offset == 0 {
                 this.create(Name { master, segment: write.segment, replica: write.replica })?;
             }
-            this.replica(master, write.replica)?.append(&*this.disk, &write, &bytes, sync)
+            let file = this.replica(master, write.replica)?;
+            file.append(&*this.disk, &write, &bytes, sync)?;
+            if sync && write.close {
+                this.store_index(&file);
+            }
+            Ok::<_, io::Error>(())
         };
         match if inline { append() } else { blocking(append).await } {
             Err(error) => refused(error),
@@ -219,9 +226,16 @@ impl Backup {
 
     pub async fn sync(self: &Arc<Self>, master: MasterId, replica: ReplicaId) -> Response {
         let this = self.clone();
-        blocking(move || this.replica(master, replica)?.sync(&*this.disk))
-            .await
-            .map_or_else(refused, |()| Response::Done)
+        let sync = move || {
+            let file = this.replica(master, replica)?;
+            let was_open = file.is_open();
+            file.sync(&*this.disk)?;
+            if was_open && !file.is_open() {
+                this.store_index(&file);
+            }
+            Ok::<_, io::Error>(())
+        };
+        blocking(sync).await.map_or_else(refused, |()| Response::Done)
     }
 
     pub async fn prune(self: &Arc<Self>, master: MasterId, keep: Keep) -> Response {
@@ -241,7 +255,7 @@ impl Backup {
         self.remove(unwanted).await.map_or_else(refused, |()| Response::Done)
     }
 
-    pub async fn fence(self: &Arc<Self>, master: MasterId) -> Response {
+    pub async fn fence(self: &Arc<Self>, master: MasterId) -> Inventory {
         self.state.lock().fenced.insert(master);
         // An operator may have put a missing file back.
         let this = self.clone();
@@ -250,45 +264,9 @@ impl Backup {
         }
         let state = self.state.lock();
         let last_grant = state.last_grants.get(&master).copied().unwrap_or(self.started);
-        Response::Inventory(Inventory {
+        Inventory {
             replicas: state.replicas_of(master).filter_map(|file| file.info()).collect(),
             quiet_ms: (self.clock.monotonic() - last_grant).as_millis() as u64,
-        })
-    }
-
-    pub async fn fetch(
-        self: &Arc<Self>,
-        master: MasterId,
-        replica: ReplicaId,
-        part: Part,
-    ) -> Reply {
-        let _turn = self.reads.acquire().await;
-        let this = self.clone();
-        match blocking(move || this.read(&*this.replica(master, replica)?, &part)).await {
-            Ok((entries, len)) => (Response::Fetched { len: len as u32 }, entries.into()),
-            Err(error) => {
-                tracing::error!("passing over a replica: {error}");
-                (Response::Damaged(error.to_string()), Bytes::new())
-            }
         }
-    }
-
-    fn read(&self, file: &ReplicaFile, part: &Part) -> io::Result<(Vec<u8>, usize)> {
-        // The status comes first: a write that raced the fence can only add to what it promises.
-        let (status, path) = (file.status(), file.path.display());
-        let mut buffer = self.read_buffers.lock().pop().unwrap_or_default();
-        let bytes = file.read(&*self.disk, &mut buffer)?;
-        let (entries, len) =
-            extract::extract(bytes, status, part, self.seed).map_err(|offset| {
-                io::Error::other(format!("{path} is damaged at offset {}", HEADER_LEN + offset))
-            })?;
-        if matches!(part, Part::Records { .. }) && len < bytes.len() {
-            tracing::warn!(
-                "{path} has a torn tail, which is left out from offset {}",
-                HEADER_LEN + len
-            );
-        }
-        self.read_buffers.lock().push(buffer);
-        Ok((entries, len))
     }
 }

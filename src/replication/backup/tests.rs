@@ -11,7 +11,7 @@ use super::Backup;
 use crate::index::Seed;
 use crate::log::{Draft, Kind, SegmentId, Version};
 use crate::sys::{Disk, DiskFile, ManualClock, SystemDisk};
-use crate::transport::{Inventory, Keep, MasterId, Part, ReplicaId, Response, Write};
+use crate::transport::{Extent, Inventory, Keep, MasterId, Part, ReplicaId, Response, Write};
 
 const MASTER: MasterId = MasterId(1);
 
@@ -43,12 +43,15 @@ async fn append(backup: &Arc<Backup>, replica: u64, number: usize, whole: bool) 
 }
 
 async fn inventory(backup: &Arc<Backup>) -> Inventory {
-    let Response::Inventory(inventory) = backup.fence(MASTER).await else { panic!("no inventory") };
-    inventory
+    backup.fence(MASTER).await
 }
 
 async fn sound_len(backup: &Arc<Backup>, salvage: bool) -> Result<usize, String> {
-    match backup.fetch(MASTER, ReplicaId(1), Part::Records { salvage }).await.0 {
+    match backup
+        .fetch(MASTER, Extent { replica: ReplicaId(1), len: None }, Part::Records { salvage })
+        .await
+        .0
+    {
         Response::Fetched { len } => Ok(len as usize / entry().len()),
         other => Err(format!("{other:?}")),
     }
@@ -102,7 +105,7 @@ async fn a_torn_tail_is_cut_off_but_damage_to_acknowledged_bytes_is_reported() {
     std::fs::write(path, [&bytes, &entry()[..10]].concat()).unwrap();
     assert_eq!(sound_len(&open(dir.path()), false).await, Ok(3));
 
-    let second = super::HEADER_LEN + entry().len();
+    let second = super::file::HEADER_LEN + entry().len();
     bytes[second + 20] ^= 1;
     std::fs::write(path, &bytes).unwrap();
     let error = sound_len(&open(dir.path()), false).await.unwrap_err();

@@ -351,6 +351,15 @@ impl Replicator {
 
     /// Segments of the durable log that have fewer whole replicas than is configured.
     pub fn under_replicated(&self) -> usize {
+        self.short_of(self.options.replicas)
+    }
+
+    /// Whether the log could need a replica that was given up.
+    pub fn is_rebuilding(&self) -> bool {
+        self.epoch > self.recorded_epoch || self.short_of(self.replica_count()) > 0
+    }
+
+    fn short_of(&self, count: usize) -> usize {
         let is_short = |&(&id, copies): &(&SegmentId, &Copies)| match self
             .heads
             .iter()
@@ -359,9 +368,9 @@ impl Replicator {
             Some(head) => {
                 let has_data = self.stored.durable > head.start.plus(head.opening_len);
                 let holds = |replica: &&Replica| replica.written.len > 0 || !has_data;
-                copies.replicas.iter().filter(holds).count() < self.options.replicas
+                copies.replicas.iter().filter(holds).count() < count
             }
-            None => copies.stored && copies.settled() < self.options.replicas,
+            None => copies.stored && copies.settled() < count,
         };
         self.segments.iter().filter(is_short).count()
     }

@@ -104,6 +104,10 @@ impl Replication {
         self.machine.lock().under_replicated()
     }
 
+    pub fn is_rebuilding(&self) -> bool {
+        self.machine.lock().is_rebuilding()
+    }
+
     /// Waits until the log is durable up to `position` and the lease holds. Then no successor had
     /// taken over when the caller read what it is about to reveal. False if that is not so in time.
     pub async fn confirm(&self, position: LogPosition, patience: Duration) -> bool {
@@ -237,7 +241,7 @@ impl Replication {
     ) -> Option<Response> {
         let peer = self.peers.lock().iter().find(|peer| peer.id == backup).copied()?;
         let (sent_at, grants) = (self.now(), matches!(request, Request::Write { .. }));
-        match transport.call(peer, lane, request, payload, DISK_LIMIT).await {
+        match transport.call(peer, peer.id, lane, request, payload, DISK_LIMIT).await {
             Ok((Response::Fenced, _)) => self.deposed.cancel(),
             Ok((Response::Refused(reason), _)) => {
                 tracing::warn!(%backup, "a backup refused: {reason}")

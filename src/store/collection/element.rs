@@ -69,6 +69,21 @@ impl Elements<'_> {
         self.tree.search(Ref::prefix_of(name), |it| self.read(it).name.cmp(name))
     }
 
+    /// Appends the entries from the name `from` on, until `out` has `end` bytes. Returns the name of
+    /// the first that is left.
+    pub fn copy_entries(&mut self, from: &[u8], end: usize, out: &mut Vec<u8>) -> Option<Vec<u8>> {
+        let (tree, mut next) = (self.tree, None);
+        tree.visit(self.rank(from).0..tree.len(), false, |_, it| {
+            if out.len() >= end {
+                next = Some(self.read(it).name.to_vec());
+                return false;
+            }
+            self.arena.copy_to(it.at(), 0..it.len(), out);
+            true
+        });
+        next
+    }
+
     /// How many names precede this one, and how many do not follow it.
     pub fn rank(&mut self, name: &[u8]) -> (usize, usize) {
         self.search(name).map_or_else(|at| (at, at), |at| (at, at + 1))

@@ -22,9 +22,10 @@ pub use op::{
     Action, Attribute, Changes, CollectionOp, Creation, Insertion, Listing, MAX_FIELD_LEN, Merge,
     Place, Range, Removal, Selection, Status, Step,
 };
+pub use table::CollectionId;
 pub(super) use {
     element::Elements,
-    table::{COLLECTION_COST, CollectionId, Collections, ELEMENT_COST},
+    table::{COLLECTION_COST, Collections, ELEMENT_COST},
     tree::Ref,
 };
 
@@ -96,7 +97,11 @@ impl Session<'_> {
                             Element::read(arena, it, &mut scratch.entry).data.to_vec().into();
                         let added = Some(NewElement { name, eflag: Bytes::new(), data });
                         let edit = Edit { removed: vec![position], added, drop: false };
-                        if let Some(failure) = self.edit(target, &heading, &edit, scratch)? {
+                        // A renaming changes nothing for clients, and is a command of its own.
+                        let trailer_len = std::mem::take(&mut self.appender().trailer_len);
+                        let renamed = self.edit(target, &heading, &edit, scratch);
+                        self.appender().trailer_len = trailer_len;
+                        if let Some(failure) = renamed? {
                             return Ok(Outcome::Failed(failure));
                         }
                     }

@@ -22,7 +22,9 @@ pub const COLLECTION_COST: usize = 224;
 /// The heap is trimmed once this much has been freed.
 const TRIM_LEN: usize = 4 << 20;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Hash, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize,
+)]
 pub struct CollectionId {
     pub hash: KeyHash,
     pub incarnation: u64,
@@ -57,6 +59,8 @@ pub struct Collection {
 pub struct Collections {
     shards: Box<[Mutex<FxHashMap<CollectionId, Collection>>]>,
     bytes: AtomicUsize,
+    /// The most that one collection has held.
+    pub largest: AtomicUsize,
     /// Seglets withheld for those bytes, and how many have gone back since the heap was trimmed.
     withheld: Mutex<(usize, usize)>,
 }
@@ -64,7 +68,12 @@ pub struct Collections {
 impl Collections {
     pub fn new() -> Self {
         let shards = (0..SHARDS).map(|_| Mutex::default()).collect();
-        Self { shards, bytes: AtomicUsize::new(0), withheld: Mutex::default() }
+        Self {
+            shards,
+            bytes: AtomicUsize::new(0),
+            largest: AtomicUsize::new(0),
+            withheld: Mutex::default(),
+        }
     }
 
     #[inline]
@@ -150,6 +159,7 @@ impl Collections {
             }
         }
         collection.bytes = collection.bytes + new.len() - old.map_or(0, Ref::len);
+        self.largest.fetch_max(collection.bytes, Relaxed);
         log.account(new.len(), old.map(|old| (old.at(), old.len())));
     }
 

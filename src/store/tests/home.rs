@@ -69,6 +69,7 @@ impl Home {
         let ((mut digest, flushes), log) = (self.records(), &into.store.log);
         log.appender().reserve_versions(digest.version_ceiling).unwrap();
         log.appender().raise_versions(digest.version_ceiling);
+        into.store.adopt_flushes(&flushes, &slots).unwrap();
         let mut replay = Replay::new(into.store.clone(), slots, digest.time, flushes);
         random.shuffle(&mut digest.segments);
         let (mut elements, mut segments) = (Vec::new(), Vec::new());
@@ -90,7 +91,6 @@ impl Home {
             replay.abandon();
             return Err(stop);
         }
-        replay.adopt_flushes().unwrap();
         let swap = replay.commit();
         eventually(|| {
             their_home.pump(log);

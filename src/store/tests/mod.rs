@@ -88,7 +88,14 @@ impl Rig {
         let (mut progress, mut answer) = (Progress::default(), None);
         let mut emit =
             |_, outcome, value: &[u8]| answer.replace((outcome, value.to_vec())).is_none();
-        self.store.execute(&commands, &data, &mut Scratch::default(), &mut progress, &mut emit)?;
+        self.store.execute(
+            &commands,
+            &data,
+            Default::default(),
+            &mut Scratch::default(),
+            &mut progress,
+            &mut emit,
+        )?;
         let (outcome, value) = answer.unwrap();
         Ok(Answer { outcome, value, depends_on: progress.depends_on })
     }

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use super::Setback;
+use crate::cluster::map::End;
 use crate::log::{Digest, SegmentId};
 use crate::transport::{Peer, ReplicaInfo};
 
@@ -12,13 +14,25 @@ pub struct Located {
     pub info: ReplicaInfo,
 }
 
+impl Located {
+    pub(super) fn silence(&self) -> Setback {
+        Setback::Waiting(format!("the backup at {} does not answer", self.backup.address))
+    }
+}
+
 /// A segment to replay, and the copies to try in turn.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Source {
+pub struct Stored {
     pub segment: SegmentId,
     pub copies: Vec<Located>,
     /// For the head: the length that was chosen.
     pub len: Option<u32>,
+}
+
+impl Stored {
+    pub fn stored_len(&self) -> u64 {
+        self.len.unwrap_or(self.copies[0].info.len).into()
+    }
 }
 
 #[derive(Default)]
@@ -45,27 +59,23 @@ impl Survey {
     }
 
     /// Exactly the segments that the head's digest lists, or the first that has no closed copy.
-    pub fn sources(
+    pub fn segments(
         &self,
-        head: Located,
-        len: u32,
+        end: End,
+        head: &[Located],
         digest: &Digest,
-    ) -> Result<Vec<Source>, SegmentId> {
-        let source = |&segment: &SegmentId| {
-            if segment == head.info.segment {
-                return Ok(Source { segment, copies: vec![head], len: Some(len) });
-            }
-            let copies: Vec<_> = self
-                .copies
-                .get(&segment)
-                .into_iter()
-                .flatten()
-                .copied()
-                .filter(|copy| copy.info.closed)
-                .collect();
-            if copies.is_empty() { Err(segment) } else { Ok(Source { segment, copies, len: None }) }
+    ) -> Result<Vec<Stored>, SegmentId> {
+        let stored = |&segment: &SegmentId| {
+            let closed =
+                self.copies.get(&segment).into_iter().flatten().filter(|copy| copy.info.closed);
+            let len = (segment == end.segment).then_some(end.len);
+            let mut copies = if len.is_some() { head.to_vec() } else { closed.copied().collect() };
+            // The backups take turns at being first, to spread the reads.
+            let first = (segment.0 as usize).checked_rem(copies.len()).ok_or(segment)?;
+            copies.rotate_left(first);
+            Ok(Stored { segment, copies, len })
         };
-        digest.segments.iter().map(source).collect()
+        digest.segments.iter().map(stored).collect()
     }
 }
 
@@ -86,6 +96,7 @@ mod tests {
                     segment: SegmentId(segment),
                     replica: ReplicaId(i as u64),
                     epoch,
+                    len: 1,
                     closed,
                 }],
             );
@@ -118,7 +129,11 @@ mod tests {
                 time: 0,
                 segments: listed.iter().copied().map(SegmentId).collect(),
             };
-            let sources = survey.sources(survey.head(1).unwrap()[0], 77, &digest)?;
+            let sources = survey.segments(
+                End { segment: SegmentId(4), len: 77 },
+                &survey.head(1).unwrap(),
+                &digest,
+            )?;
             Ok(sources.iter().map(|source| (source.segment.0, source.len)).collect::<Vec<_>>())
         };
         assert_eq!(sources(&[2, 4]), Ok(vec![(2, None), (4, Some(77))]));

@@ -1,0 +1,133 @@
+//! The metadata store of a cluster across machines: one key in etcd.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use bytes::Bytes;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use http_body_util::BodyExt;
+use serde_json::{Value, json};
+
+use super::gateway::{Gateway, MAX_ANSWER_LEN};
+use super::{MetadataStore, Record};
+use crate::config::EtcdConfig;
+
+/// The value's first line.
+const MAGIC: &[u8] = b"RAMLOGMD 2\n";
+/// A watch is begun anew this often, since a connection can die without a word.
+const WATCH_LIMIT: Duration = Duration::from_secs(5);
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+
+pub struct EtcdStore {
+    gateway: Gateway,
+    /// In base64, as the gateway wants it.
+    key: String,
+    /// etcd's revision at the latest read. A watch from the key's own could be compacted away.
+    read_at: AtomicU64,
+}
+
+/// The gateway writes a 64-bit number as a string, and leaves out a zero.
+fn number(value: &Value) -> u64 {
+    value.as_str().and_then(|digits| digits.parse().ok()).unwrap_or(0)
+}
+
+fn record(range: &Value) -> Result<Option<Record>> {
+    ensure!(range["header"].is_object(), "the endpoint does not answer as etcd does");
+    let Some(pair) = range["kvs"].get(0) else { return Ok(None) };
+    let value = Bytes::from(BASE64_STANDARD.decode(pair["value"].as_str().unwrap_or_default())?);
+    let map = value
+        .strip_prefix(MAGIC)
+        .context("the key in etcd holds no cluster map that this release can read")?;
+    Ok(Some(Record { revision: number(&pair["mod_revision"]), value: value.slice_ref(map) }))
+}
+
+impl EtcdStore {
+    pub fn new(config: &EtcdConfig, key: &str) -> Result<Self> {
+        Ok(Self {
+            gateway: Gateway::new(config)?,
+            key: BASE64_STANDARD.encode(key),
+            read_at: AtomicU64::new(0),
+        })
+    }
+
+    async fn swap(&self, expected: Option<u64>, value: Bytes) -> Result<Option<u64>> {
+        let key = &self.key;
+        let request = json!({
+            "compare": [{ "key": key, "target": "MOD", "result": "EQUAL", "mod_revision": expected.unwrap_or(0).to_string() }],
+            "success": [{ "request_put": { "key": key, "value": BASE64_STANDARD.encode([MAGIC, &value].concat()) } }],
+            "failure": [{ "request_range": { "key": key } }],
+        });
+        // Sending it again is safe: of all the tries, only one can find the revision unchanged.
+        let (answer, tried_before) = self.gateway.call("/v3/kv/txn", &request).await?;
+        if answer["succeeded"] == true {
+            return Ok(Some(number(&answer["header"]["revision"])));
+        }
+        match record(&answer["responses"][0]["response_range"])? {
+            Some(stored) if tried_before && stored.value == value => Ok(Some(stored.revision)),
+            _ if tried_before => {
+                bail!("etcd's answer to a change was lost, and the map has changed since")
+            }
+            _ => Ok(None),
+        }
+    }
+
+    async fn next_event(&self, seen: u64) -> Result<()> {
+        let start = seen.max(self.read_at.load(Relaxed)) + 1;
+        let request =
+            json!({ "create_request": { "key": self.key, "start_revision": start.to_string() } });
+        let (mut stream, mut text) = (self.gateway.open("/v3/watch", &request).await?, Vec::new());
+        loop {
+            let frame = stream.body.frame().await.context("the watch ended")??;
+            text.extend(frame.data_ref().into_iter().flatten());
+            ensure!(text.len() <= MAX_ANSWER_LEN, "the answer is too long");
+            for message in serde_json::Deserializer::from_slice(&text)
+                .into_iter::<Value>()
+                .map_while(Result::ok)
+            {
+                let result = &message["result"];
+                if result["events"].is_array() {
+                    return Ok(());
+                }
+                // As after a compaction.
+                ensure!(
+                    result.is_object() && result["canceled"] != true,
+                    "the watch was cancelled"
+                );
+            }
+        }
+    }
+}
+
+impl MetadataStore for EtcdStore {
+    fn get(&self) -> BoxFuture<'_, Result<Option<Record>>> {
+        async move {
+            let (range, _) = self.gateway.call("/v3/kv/range", &json!({ "key": self.key })).await?;
+            let record = record(&range)?;
+            self.read_at.store(number(&range["header"]["revision"]), Relaxed);
+            Ok(record)
+        }
+        .boxed()
+    }
+
+    fn compare_and_swap(
+        &self,
+        expected: Option<u64>,
+        value: Bytes,
+    ) -> BoxFuture<'_, Result<Option<u64>>> {
+        self.swap(expected, value).boxed()
+    }
+
+    fn watch(&self, seen: u64) -> BoxFuture<'_, ()> {
+        async move {
+            if let Ok(Err(error)) = tokio::time::timeout(WATCH_LIMIT, self.next_event(seen)).await {
+                tracing::debug!("a watch of etcd ended: {error:#}");
+                tokio::time::sleep(RETRY_PAUSE).await;
+            }
+        }
+        .boxed()
+    }
+}

@@ -1,0 +1,245 @@
+//! Fences a dead master on every backup, and finds its log among their replicas.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::try_join_all;
+use futures_util::{StreamExt, TryStreamExt};
+use tokio::time::Instant;
+
+use super::plan::{Located, Stored, Survey};
+use super::source::{Place, Since, Source, flushes_in};
+use super::{Setback, Takeover};
+use crate::cluster::Cluster;
+use crate::cluster::map::{ClusterMap, End, Member};
+use crate::index::SlotSet;
+use crate::log::{Digest, Entries, Kind};
+use crate::store::FlushState;
+use crate::transport::{Extent, MasterId, Part, Request, Response};
+
+/// Segments that are asked for their completion records at one time.
+const MAX_ASKED: usize = 32;
+
+/// The end of the log, and the copies of the head that reach it.
+struct Tail {
+    end: End,
+    copies: Vec<Located>,
+    /// Sound copies that end earlier, with their lengths.
+    shorter: Vec<(Located, u32)>,
+    digest: Digest,
+    flushes: FlushState,
+}
+
+impl Cluster {
+    /// Part of a replica and the length that it was taken from; none if the replica is damaged.
+    async fn fetch(
+        &self,
+        master: MasterId,
+        copy: Located,
+        len: Option<u32>,
+        part: Part,
+    ) -> Result<Option<(Bytes, u32)>, Setback> {
+        let request =
+            Request::Fetch { master, of: Extent { replica: copy.info.replica, len }, part };
+        match self.ask_member(copy.backup.id, request).await {
+            Ok((Response::Fetched { len }, entries)) => Ok(Some((entries, len))),
+            Ok((Response::Damaged { reason, .. }, _)) => {
+                tracing::debug!(backup = %copy.backup.id, "a replica is no good: {reason}");
+                Ok(None)
+            }
+            _ => Err(copy.silence()),
+        }
+    }
+
+    /// Tries the copies in turn.
+    pub(super) async fn fetch_any(
+        &self,
+        master: MasterId,
+        stored: &Stored,
+        part: Part,
+    ) -> Result<Bytes, Setback> {
+        let (mut copies, mut setback) =
+            (stored.copies.clone(), Setback::NoGoodCopy(stored.segment));
+        // This node's own copy is the cheapest, but all takers should share the first copy's index.
+        if !part.is_urgent() {
+            copies.sort_by_key(|copy| copy.backup.address != self.options.advertise);
+        }
+        for copy in copies {
+            match self.fetch(master, copy, stored.len, part.clone()).await {
+                Ok(Some((entries, _))) => return Ok(entries),
+                Ok(None) => {}
+                Err(unreachable) => setback = unreachable,
+            }
+        }
+        Err(setback)
+    }
+}
+
+impl Takeover<'_> {
+    pub(super) async fn locate(&self, dead: &Member, salvage: bool) -> Result<Source, Setback> {
+        let (mut survey, lease_end, floors) = self.fence(dead).await?;
+        let tail = match dead.end {
+            _ if salvage => self.salvage(dead, &mut survey).await?,
+            Some(end) => self.tail_at(dead, &survey, end).await?,
+            None => self.choose_tail(dead, &survey).await?,
+        };
+        let segments =
+            survey.segments(tail.end, &tail.copies, &tail.digest).map_err(Setback::NoGoodCopy)?;
+
+        let part = &Part::Completions { slots: self.slots.clone(), floors: floors.clone() };
+        let asks = futures_util::stream::iter(0..segments.len())
+            .map(|i| self.cluster.fetch_any(dead.id, &segments[i], part.clone()));
+        let completions = asks.buffer_unordered(MAX_ASKED).try_collect().await?;
+        let mut since = BTreeMap::<_, SlotSet>::new();
+        for slot in self.slots.iter() {
+            let tenure =
+                self.map.slots[slot.index()].tenure(dead.id).expect("the log has the slot");
+            since.entry(tenure.since).or_default().insert(slot);
+        }
+        Ok(Source {
+            log: dead.id,
+            place: Place::Backups {
+                segments,
+                since: Since(since.into_iter().collect()),
+                lease_end,
+            },
+            version: tail.digest.version_ceiling,
+            time: tail.digest.time,
+            flushes: tail.flushes,
+            floors,
+            completions,
+        })
+    }
+
+    /// Returns the replicas, when the last lease that any backup granted runs out, and the floors.
+    ///
+    /// Every live member must answer, so that the longest copy of the head is not overlooked. One
+    /// that cannot is soon marked dead.
+    async fn fence(&self, dead: &Member) -> Result<(Survey, Instant, Vec<(u64, u64)>), Setback> {
+        let map = self.cluster.directory.map();
+        let calls = map.alive().map(async |member| {
+            match self.cluster.ask_member(member.id, Request::Fence { master: dead.id }).await {
+                Ok((Response::Inventory(inventory, floor), _)) => {
+                    let lease_left = dead.lease_ms.saturating_sub(inventory.quiet_ms);
+                    Ok((
+                        member.peer(),
+                        inventory,
+                        Instant::now() + Duration::from_millis(lease_left),
+                        floor,
+                    ))
+                }
+                _ => Err(Setback::Waiting(format!("{} does not answer", member.name))),
+            }
+        });
+        let (mut survey, mut lease_end, mut floors) =
+            (Survey::default(), Instant::now(), Vec::new());
+        for (backup, inventory, granted_until, floor) in try_join_all(calls).await? {
+            survey.add(backup, &inventory.replicas);
+            lease_end = lease_end.max(granted_until);
+            floors.push((backup.id.0, floor));
+        }
+        Ok((survey, lease_end, floors))
+    }
+
+    /// The longest of `copies`, or exactly `len` bytes. Each sound copy has every acknowledged write.
+    async fn longest(
+        &self,
+        dead: &Member,
+        copies: &[Located],
+        len: Option<u32>,
+        salvage: bool,
+    ) -> Result<Option<Tail>, Setback> {
+        let reads = copies.iter().map(async |&copy| {
+            let fetched = self.cluster.fetch(dead.id, copy, len, Part::Records { salvage }).await?;
+            Ok::<_, Setback>(fetched.and_then(|(records, len)| {
+                let digest = Entries::new(&records).find(|entry| entry.header.kind == Kind::Digest);
+                Some((copy, len, Digest::decode(digest?)?, flushes_in(&records)?))
+            }))
+        });
+        let sound: Vec<_> = try_join_all(reads).await?.into_iter().flatten().collect();
+        let lens: Vec<_> = sound.iter().map(|&(copy, len, ..)| (copy, len)).collect();
+        Ok(sound.into_iter().max_by_key(|(_, len, ..)| *len).map(|(copy, len, digest, flushes)| {
+            Tail {
+                end: End { segment: copy.info.segment, len },
+                copies: lens.iter().filter(|it| it.1 == len).map(|it| it.0).collect(),
+                shorter: lens.iter().copied().filter(|it| it.1 < len).collect(),
+                digest,
+                flushes,
+            }
+        }))
+    }
+
+    async fn tail_at(&self, dead: &Member, survey: &Survey, end: End) -> Result<Tail, Setback> {
+        let copies = survey.copies.get(&end.segment).ok_or(Setback::NoHead)?;
+        self.longest(dead, copies, Some(end.len), false)
+            .await?
+            .ok_or(Setback::NoGoodCopy(end.segment))
+    }
+
+    /// Takes the longest head, gives the other copies what they lack, and fixes that in the map.
+    async fn choose_tail(&self, dead: &Member, survey: &Survey) -> Result<Tail, Setback> {
+        let copies = survey.head(dead.epoch).ok_or(Setback::NoHead)?;
+        let mut tail = self
+            .longest(dead, &copies, None, false)
+            .await?
+            .ok_or(Setback::NoGoodCopy(copies[0].info.segment))?;
+        let longest = Stored {
+            segment: tail.end.segment,
+            copies: tail.copies.clone(),
+            len: Some(tail.end.len),
+        };
+        for &(copy, offset) in &tail.shorter {
+            let missing =
+                self.cluster.fetch_any(dead.id, &longest, Part::Tail { from: offset }).await?;
+            let request = Request::Extend { master: dead.id, replica: copy.info.replica, offset };
+            match self
+                .cluster
+                .call(copy.backup.id, request, missing, self.cluster.config.patience)
+                .await
+            {
+                Ok((Response::Done, _)) => tail.copies.push(copy),
+                // Its disk is failing, so it counts as lost.
+                Ok((Response::Refused(reason), _)) => tracing::warn!("a backup refused: {reason}"),
+                _ => return Err(copy.silence()),
+            }
+        }
+        let fix = |map: &mut ClusterMap| {
+            map.member_mut(dead.id).map(|member| *member.end.get_or_insert(tail.end))
+        };
+        match self.cluster.directory.insist(fix).await {
+            Some(end) if end != tail.end => self.tail_at(dead, survey, end).await,
+            _ => Ok(tail),
+        }
+    }
+
+    /// Goes back to the latest digest whose segments are all sound, losing what came after it.
+    async fn salvage(&self, dead: &Member, survey: &mut Survey) -> Result<Tail, Setback> {
+        for copy in survey.copies.values_mut().flatten().filter(|copy| copy.info.closed) {
+            copy.info.closed = self
+                .cluster
+                .fetch(dead.id, *copy, None, Part::Records { salvage: false })
+                .await?
+                .is_some();
+        }
+        for copies in survey.copies.values().rev() {
+            if let Some(tail) = self.longest(dead, copies, None, true).await?
+                && survey.segments(tail.end, &tail.copies, &tail.digest).is_ok()
+            {
+                let End { segment, len } = tail.end;
+                tracing::warn!(
+                    "salvaging {}: its log is taken to end at byte {len} of segment {segment}",
+                    dead.name
+                );
+                self.cluster
+                    .directory
+                    .insist(|map| map.member_mut(dead.id).map(|member| member.end = Some(tail.end)))
+                    .await;
+                return Ok(tail);
+            }
+        }
+        Err(Setback::Waiting(
+            "no digest has all of its segments, so nothing can be salvaged".into(),
+        ))
+    }
+}
