@@ -122,6 +122,8 @@ impl Cluster {
             .filter(|member| member.id != master.id)
             .map(|member| member.peer())
             .collect();
+        let is_whole = map.members.iter().all(|member| member.standing == Standing::Up);
+        master.replication.set_at_leisure(is_whole && map.alive().any(|member| member.draining));
         self.backup.observe(map.alive().map(|member| member.id).collect(), map.next_master);
         self.transport.set_members(master.id, &peers);
         // A dead master's last health tells its successors how much there is to load.

@@ -6,14 +6,14 @@ use bytes::Bytes;
 use super::Cluster;
 use super::map::ClusterMap;
 use super::master::Master;
-use crate::index::SlotSet;
-use crate::sys::blocking;
+use super::pace::Pace;
+use crate::index::{Index, SLOTS, SlotSet};
 use crate::transport::{Loan, MasterId, Reply, Response};
 
 #[derive(Default)]
 pub struct Lent {
     /// Frozen at some time, and still in memory.
-    held: SlotSet,
+    pub held: SlotSet,
     /// Dropped at some time. The log may still have entries of them.
     pub former: SlotSet,
 }
@@ -28,6 +28,16 @@ impl Lent {
 fn is_lent(map: &ClusterMap, lender: MasterId, slots: &SlotSet) -> bool {
     let mut placements = slots.iter().map(|slot| &map.slots[slot.index()]);
     placements.all(|slot| slot.master != Some(lender) && slot.tenure(lender).is_some())
+}
+
+/// How much room each slot takes.
+pub async fn measure(master: &Master) -> Vec<u64> {
+    let (mut sizes, mut place, mut pace) = (vec![0; SLOTS], 0, Pace::new(master));
+    while place < Index::PLACES {
+        place = master.store.measure(place, &mut sizes);
+        pace.rest().await;
+    }
+    sizes
 }
 
 impl Cluster {
@@ -47,7 +57,7 @@ impl Cluster {
         if !is_lent(&self.directory.map(), master.id, &slots) {
             return refusal();
         }
-        let (store, mut entries) = (master.store.clone(), Vec::new());
+        let (store, mut entries) = (&master.store, Vec::new());
         let lent = |next, name| Response::Lent { next, name };
         let response = match loan {
             Loan::Begin => self.freeze(master, &slots, &mut entries).await,
@@ -58,13 +68,7 @@ impl Cluster {
                 let (done, name) = store.copy_elements(&ids, &from, &mut entries);
                 lent(done as u64, name)
             }
-            Loan::Items { from } => {
-                let slots = slots.clone();
-                let next;
-                (next, entries) =
-                    blocking(move || (store.copy_items(&slots, from, &mut entries), entries)).await;
-                lent(next, Vec::new())
-            }
+            Loan::Items { from } => lent(store.copy_items(&slots, from, &mut entries), Vec::new()),
         };
         // Else the items may have been dropped while they were copied.
         if is_lent(&self.directory.map(), master.id, &slots) {
@@ -107,9 +111,20 @@ impl Cluster {
             .lock()
             .held
             .filter(|slot| map.slots[slot.index()].tenure(master.id).is_none());
-        if !gone.is_empty() {
-            let (store, slots) = (master.store.clone(), gone.clone());
-            blocking(move || store.drop_slots(&slots)).await;
+        let (mut cursor, mut pace) = (master.store.index.cursor(), Pace::new(master));
+        while !gone.is_empty() && !cursor.is_done() {
+            master.store.drop_some(&gone, &mut cursor);
+            // Clients may be waiting for a slot that is to be loaded again.
+            if self
+                .directory
+                .map()
+                .runs()
+                .any(|(slot, _)| slot.master == Some(master.id) && !slot.serving)
+            {
+                tokio::task::yield_now().await;
+            } else {
+                pace.rest().await;
+            }
         }
         let mut lent = master.lent.lock();
         lent.held.subtract(&gone);

@@ -28,6 +28,8 @@ pub struct Master {
     pub replication: Replication,
     /// The requests under way. Closed when the node stops.
     pub requests: TaskTracker,
+    /// How many batches of commands have come here.
+    pub batches: AtomicU64,
     /// For the writes that this node forwards.
     pub tickets: TicketBook,
     /// Shared from the check of the map until the commands have run. So once a new map is known,
@@ -65,6 +67,7 @@ impl Master {
                 ReplicationOptions { replicas, min_replicas, lease },
             ),
             requests: TaskTracker::new(),
+            batches: AtomicU64::new(0),
             tickets: TicketBook::default(),
             gate: RwLock::new(()),
             loads: RwLock::default(),

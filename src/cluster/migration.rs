@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use bytes::Bytes;
 use tokio::time::Instant;
 
 use super::Cluster;
@@ -14,14 +15,13 @@ use crate::transport::{MasterId, Phase, Request, Response};
 
 /// The most slots in one move. Their keys are slower until it ends, and each move scans the donor.
 const MAX_STEP: usize = 256;
-/// A move is followed by a rest this many times as long, which leaves the cores to clients.
-const REST: u32 = 2;
-const MAX_REST: Duration = Duration::from_secs(5);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 /// After this long without a move, a drain is taken to wait for nodes that have no room.
 const STALL_LIMIT: Duration = Duration::from_secs(1);
+/// A busy donor of the largest size takes many minutes over its scan.
+const MEASURE_LIMIT: Duration = Duration::from_secs(3600);
 /// How long a donor's sizes are trusted.
-const MAX_SIZES_AGE: Duration = Duration::from_secs(5);
+const MAX_SIZES_AGE: Duration = Duration::from_secs(120);
 
 /// How much room each of a donor's slots takes.
 struct Sizes {
@@ -62,7 +62,7 @@ impl Sizes {
 impl Cluster {
     /// Takes this master's share of the slots, for as long as it is polled.
     pub(super) async fn balance(&self, master: &Master) {
-        let (mut sizes, mut rest) = (None, Duration::ZERO);
+        let mut sizes = None;
         loop {
             let known = self.directory.revision();
             let beyond_share = known.map.next_move(master.id, false).is_none();
@@ -73,13 +73,12 @@ impl Cluster {
             };
             // Those that are short of their share go first. If they do not, they lack room.
             if beyond_share
-                && tokio::time::timeout(rest + STALL_LIMIT, self.directory.changed(known.number))
+                && tokio::time::timeout(STALL_LIMIT, self.directory.changed(known.number))
                     .await
                     .is_ok()
             {
                 continue;
             }
-            let started = Instant::now();
             if !self.is_steady(&known.map)
                 || !self.take_some(master, (donor, beyond_share), &mut sizes).await
             {
@@ -90,8 +89,6 @@ impl Cluster {
                 map.runs().any(|(slot, _)| slot.master == Some(master.id) && !slot.is_settled())
             };
             self.directory.until(|map| !is_loading(map)).await;
-            rest = (REST * started.elapsed()).min(MAX_REST);
-            tokio::time::sleep(rest).await;
         }
     }
 
@@ -126,7 +123,8 @@ impl Cluster {
                 && used <= grown(sizes.total(&slots))
         };
         if fits && !sizes.as_ref().is_some_and(is_fresh) {
-            let Ok((Response::Sizes(bytes), _)) = self.ask_member(donor.id, Request::Measure).await
+            let Ok((Response::Sizes(bytes), _)) =
+                self.call(donor.id, Request::Measure, Bytes::new(), MEASURE_LIMIT).await
             else {
                 return false;
             };

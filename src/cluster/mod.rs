@@ -9,6 +9,7 @@ mod map;
 mod master;
 mod metadata;
 mod migration;
+mod pace;
 mod router;
 mod routing;
 mod serve;

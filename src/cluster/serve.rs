@@ -1,5 +1,7 @@
 //! Clients' requests at the master of their slots.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use bytes::Bytes;
 use rustc_hash::FxHashSet;
 use tokio::time::Instant;
@@ -62,6 +64,7 @@ impl Cluster {
         if let Some(refusal) = master.refusal() {
             return (refusal, Bytes::new());
         }
+        master.batches.fetch_add(1, Relaxed);
         let known = self.directory.revision();
         let is_mine = |command: &&Command| known.map.server(command.hash.slot()) == Some(master.id);
         let mut commands = &commands[..commands.iter().take_while(is_mine).count()];

@@ -10,10 +10,11 @@ use tokio::time::Instant;
 
 use super::Cluster;
 use super::detector::Detours;
+use super::lending::measure;
 use super::master::Master;
 use crate::protocol::MAX_KEY_LEN;
 use crate::store::{Command, Failure, Tickets};
-use crate::sys::{BusyPoll, blocking};
+use crate::sys::BusyPoll;
 use crate::transport::{CallError, MasterId, Reply, Request, Response, Service};
 
 /// How long a member may take over a call that no client has set a deadline for.
@@ -119,7 +120,7 @@ impl Cluster {
             Request::Borrow { slots, revision, loan } => {
                 return self.lend(&here, slots, revision, loan).await;
             }
-            Request::Measure => Response::Sizes(blocking(move || here.store.slot_sizes()).await),
+            Request::Measure => Response::Sizes(measure(&here).await),
             Request::Forward { router, .. } if self.directory.map().is_dead(router) => {
                 Response::Refused("the router is presumed dead".into())
             }

@@ -9,13 +9,14 @@ use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 use super::Store;
 use super::collection::{COLLECTION_COST, CollectionId, ELEMENT_COST, Elements};
 use crate::cleaner::Subject;
-use crate::index::{Index, KeyHash, SLOTS, Slot, SlotSet};
+use crate::index::{Cursor, Index, KeyHash, Slot, SlotSet};
 
 /// A copy ends at about this length.
-const MAX_COPY_LEN: usize = 1 << 20;
-/// Buckets whose entries are prefetched together, and how many such steps one copy takes at most.
+const MAX_COPY_LEN: usize = 256 << 10;
+/// Buckets whose entries are prefetched together, and how many such steps one call takes at most.
+/// That is short enough for a worker.
 const STEP: usize = 64;
-const MAX_STEPS: usize = 64;
+const MAX_STEPS: usize = 16;
 /// What an item is taken to cost in the index.
 const INDEX_COST: u64 = 16;
 
@@ -108,10 +109,11 @@ impl Store {
         (ids.len(), Vec::new())
     }
 
-    /// About how much room each slot would take in another store. Too slow for a worker.
-    pub fn slot_sizes(&self) -> Vec<u64> {
-        let (mut sizes, mut place, all) = (vec![0; SLOTS], 0, SlotSet::all());
-        while place < Index::PLACES {
+    /// Adds to `sizes`, by slot, about how much room some items would take in another store. Returns
+    /// the next place.
+    pub fn measure(&self, mut place: u64, sizes: &mut [u64]) -> u64 {
+        let all = SlotSet::all();
+        for _ in 0..MAX_STEPS {
             place = self.walk(place, STEP, &all, |seen| {
                 let id =
                     seen.header.is_collection().then(|| CollectionId::of(&seen.header, seen.hash));
@@ -121,17 +123,17 @@ impl Store {
                 sizes[seen.hash.slot().index()] += seen.bytes + INDEX_COST + tree as u64;
             });
         }
-        sizes
+        place
     }
 
-    /// Drops the items of slots that another master has taken over. They get no tombstones, since
-    /// the map no longer lists this log for them. Too slow for a worker.
-    pub fn drop_slots(&self, slots: &SlotSet) {
-        let (arena, mut cursor, mut scratch) = (self.log.arena(), self.index.cursor(), Vec::new());
-        while !cursor.is_done() {
+    /// Drops the next items of slots that another master has taken over. They get no tombstones,
+    /// since the map no longer lists this log for them.
+    pub fn drop_some(&self, slots: &SlotSet, cursor: &mut Cursor) {
+        let (arena, mut scratch) = (self.log.arena(), Vec::new());
+        for _ in 0..MAX_STEPS {
             let (pinned, mut found) = (crossbeam_epoch::pin(), Vec::new());
             for _ in 0..STEP {
-                self.index.visit_next(&mut cursor, &pinned, |at| {
+                self.index.visit_next(cursor, &pinned, |at| {
                     arena.prefetch(at);
                     found.push(at);
                 });
@@ -156,7 +158,9 @@ impl Store {
                 }
             }
         }
-        self.log.signals().wake_cleaner();
+        if cursor.is_done() {
+            self.log.signals().wake_cleaner();
+        }
     }
 }
 

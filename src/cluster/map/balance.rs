@@ -54,8 +54,16 @@ impl ClusterMap {
         let donors = self.alive().filter(|member| share(member.id) > 0);
         let donor =
             donors.max_by_key(|member| (member.draining, share(member.id), Reverse(member.id)))?;
+        let rank = self.takers().position(|id| id == taker)?;
         let (wanted, kept) = if donor.draining {
-            (if beyond_share { SLOTS } else { SLOTS.div_ceil(takers) }, 0)
+            (
+                if beyond_share {
+                    SLOTS
+                } else {
+                    SLOTS / takers + usize::from(rank < SLOTS % takers)
+                },
+                0,
+            )
         } else {
             (SLOTS / takers, SLOTS / takers)
         };

@@ -37,7 +37,9 @@ impl Takeover<'_> {
     pub(super) async fn attempt(&self, retries: &mut Retries<'_>) -> Result<(), Setback> {
         let Self { cluster, master, slots, .. } = *self;
         let (started, store) = (Instant::now(), &master.store);
-        cluster.drop_lent(master).await;
+        if master.lent.lock().held.meets(slots) {
+            cluster.drop_lent(master).await;
+        }
         let mut sources = self.survey(false).await;
         if self.may_salvage(sources.as_ref().err()) {
             sources = self.survey(true).await;

@@ -12,6 +12,7 @@ use super::plan::Stored;
 use super::source::{Lender, Place, Since, Source};
 use crate::cluster::Cluster;
 use crate::cluster::master::Master;
+use crate::cluster::pace::Pace;
 use crate::index::{Index, SlotSet};
 use crate::log::{Busy, SwapId};
 use crate::store::{CollectionId, Replay, ReplayStop};
@@ -21,7 +22,7 @@ use crate::transport::{Loan, MasterId, Part, Stage};
 /// Segments that are fetched ahead of the replay.
 const MAX_FETCHES: usize = 3;
 /// Up to this length entries are replayed on the event loop: a thread hop costs more.
-const MAX_INLINE_LEN: usize = 64 << 10;
+const MAX_INLINE_LEN: usize = 320 << 10;
 
 pub struct Load {
     pub slots: SlotSet,
@@ -170,11 +171,14 @@ impl Cluster {
         load: &Arc<Load>,
         lender: &Lender,
     ) -> Result<(), Setback> {
-        let mut from = 0;
+        let (mut from, mut pace) = (0, Pace::new(master));
         while from < Index::PLACES {
             let entries;
             (entries, from, _) = lender.borrow(self, Loan::Items { from }).await?;
             self.feed(master, load, entries).await?;
+            if load.serving {
+                pace.rest().await;
+            }
         }
         Ok(())
     }

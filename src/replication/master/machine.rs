@@ -16,10 +16,15 @@ use crate::transport::{Keep, MasterId, ReplicaId};
 /// Closed segments that are copied at one time.
 const MAX_COPYING: usize = 3;
 
+/// A repair at leisure is followed by a rest this many times as long.
+const REST: u32 = 6;
+
 #[derive(Debug)]
 pub enum Event {
     /// The other live nodes.
     Backups(Vec<MasterId>),
+    /// Whether the replicas that were given up still exist, so that replacing them is not urgent.
+    AtLeisure(bool),
     /// A backup answered a call, sent at that time, without fencing this master.
     Granted {
         backup: MasterId,
@@ -65,6 +70,10 @@ pub struct Replicator {
     /// Closed segments that lack replicas. Those not yet stored at all sort first.
     lacking: BTreeSet<(bool, SegmentId)>,
     copying: Vec<Arc<Segment>>,
+    at_leisure: bool,
+    /// At leisure: when the one repair that is under way began, and when the next may.
+    repair_began: Option<Duration>,
+    repair_after: Option<Duration>,
     /// Raised whenever a head's replica is given up. Nothing is acknowledged until it is recorded.
     epoch: u64,
     recorded_epoch: u64,
@@ -82,6 +91,9 @@ impl Replicator {
             heads: VecDeque::new(),
             lacking: BTreeSet::new(),
             copying: Vec::new(),
+            at_leisure: false,
+            repair_began: None,
+            repair_after: None,
             epoch: 0,
             recorded_epoch: 0,
             recording: false,
@@ -122,6 +134,7 @@ impl Replicator {
                 self.backups.set(&alive);
                 self.give_up(|replica| !alive.contains(&replica.backup));
             }
+            Event::AtLeisure(at_leisure) => self.at_leisure = at_leisure,
             Event::Granted { backup, sent_at } => self.backups.on_granted(backup, sent_at),
             Event::Written { segment, replica, synced } => {
                 _ = self.replica(segment, replica).map(|replica| replica.on_written(synced))
@@ -186,7 +199,7 @@ impl Replicator {
             self.find_lacking();
         }
         self.advance_heads();
-        self.copy_closed(log, &mut actions);
+        self.copy_closed(log, now, &mut actions);
         self.copy_heads(&mut actions);
         while let Some(backup) = self.backups.next_to_prune(now) {
             actions.push(Action::Prune { backup, keep: self.keep_on(backup) });
@@ -196,7 +209,7 @@ impl Replicator {
     }
 
     pub fn wake_at(&self) -> Option<Duration> {
-        self.backups.wake_at()
+        self.backups.wake_at().into_iter().chain(self.repair_after).min()
     }
 
     /// Moves the heads through their order: open the next, close this one, then data into the next.
@@ -263,10 +276,16 @@ impl Replicator {
         }
     }
 
-    fn copy_closed(&mut self, log: &Log, actions: &mut Vec<Action>) {
+    fn copy_closed(&mut self, log: &Log, now: Duration, actions: &mut Vec<Action>) {
         let count = self.replica_count();
         self.finish_copies(count);
-        self.start_copies(log);
+        if self.copying.iter().all(|source| !self.segments[&source.id].stored)
+            && let Some(began) = self.repair_began.take()
+        {
+            self.repair_after = Some(now + REST * (now - began));
+        }
+        self.repair_after.take_if(|after| *after <= now);
+        self.start_copies(log, now);
         for source in &self.copying {
             let copies =
                 self.segments.get_mut(&source.id).expect("a segment being copied is tracked");
@@ -297,12 +316,14 @@ impl Replicator {
         });
     }
 
-    fn start_copies(&mut self, log: &Log) {
+    fn start_copies(&mut self, log: &Log, now: Duration) {
         let mut waiting = Vec::new();
         while self.copying.len() + waiting.len() < MAX_COPYING
             && self.has_enough_backups()
-            && let Some((stored, id)) = self.lacking.pop_first()
+            && let Some(&(stored, id)) = self.lacking.first()
+            && !(stored && self.at_leisure && self.repair_began.or(self.repair_after).is_some())
         {
+            self.lacking.pop_first();
             let needs_copy =
                 |copies: &Copies| copies.settled() < self.replica_count() || !copies.stored;
             let needed = self.segments.get(&id).is_some_and(needs_copy)
@@ -310,6 +331,8 @@ impl Replicator {
             // A segment that was cleaned meanwhile is gone from memory, and its survivors take over.
             let Some(source) = log.segment(id).filter(|_| needed) else { continue };
             if source.compacted_at() <= self.stored.synced {
+                self.repair_began =
+                    self.repair_began.or((stored && self.at_leisure).then_some(now));
                 self.copying.push(source);
             } else {
                 self.sync_wanted = self.sync_wanted.max(source.compacted_at());

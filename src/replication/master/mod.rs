@@ -87,6 +87,10 @@ impl Replication {
         }
     }
 
+    pub fn set_at_leisure(&self, at_leisure: bool) {
+        self.tell(Event::AtLeisure(at_leisure));
+    }
+
     /// A node answered a heartbeat that was sent at `sent_at`.
     pub fn on_granted(&self, backup: MasterId, sent_at: Duration) {
         self.tell(Event::Granted { backup, sent_at });
