@@ -143,10 +143,14 @@ fn a_tombstone_outlives_the_segment_that_it_names() {
         let mut expected = world.fill(0, 2200).await;
         // So few that their segments are not worth cleaning, while the tombstones' segment is.
         let doomed: Vec<_> = expected.keys().step_by(200).cloned().collect();
-        world.churn(0, 1, &mut expected).await;
+        let hot: Vec<_> = world.keys_of(0, "hot").take(50).collect();
+        let head = world.store(0).log.appender().start_afresh().unwrap().0;
         world.delete(0, doomed, &mut expected).await;
-        world.churn(0, 12, &mut expected).await;
-        assert!(world.cleanings(0).iter().all(|&count| count > 0));
+        let mut rounds = 0..300;
+        while world.replicas(world.id(0)).iter().any(|file| file.0 == head) {
+            rounds.next().expect("the tombstones' segment is cleaned");
+            world.write(0, hot.clone(), &mut expected).await;
+        }
         world.lose(0).await;
         world.verify(&expected).await;
     });
@@ -171,7 +175,8 @@ fn the_cleaner_moves_only_what_the_index_points_at() {
 fn memory_is_reused_only_after_its_readers_have_left() {
     scenario(async |world| {
         let mut expected = world.fill(0, 2200).await;
-        let (store, key) = (world.store(0), expected.keys().next().unwrap().clone());
+        // The first that is rewritten, so that its segment is among the first to be cleaned.
+        let (store, key) = (world.store(0), world.keys_of(0, "cold").next().unwrap());
         let ((entered, has_entered), (done, is_done)) =
             (std::sync::mpsc::channel(), std::sync::mpsc::channel::<()>());
         // A reader has no await, so it needs a thread. It stays until the cleaner waits for it.
@@ -183,12 +188,12 @@ fn memory_is_reused_only_after_its_readers_have_left() {
             let read = || arena.view(at, 0..header.len(), &mut Vec::new()).to_vec();
             let before = read();
             entered.send(()).unwrap();
-            while is_done.recv_timeout(super::ms(300)).is_ok() {}
+            while before == read() && is_done.recv_timeout(super::ms(300)).is_ok() {}
             before == read()
         });
         has_entered.recv().unwrap();
         for _ in 0..3 {
-            for keys in expected.keys().cloned().collect::<Vec<_>>().chunks(50) {
+            for keys in world.keys_of(0, "cold").take(2200).collect::<Vec<_>>().chunks(50) {
                 world.write(0, keys.to_vec(), &mut expected).await;
                 let _ = done.send(());
             }
@@ -304,22 +309,33 @@ fn backups_keep_everything_through_an_outage_and_for_a_node_that_comes_back_empt
 
 #[test]
 fn a_listed_segment_without_a_copy_gives_errors_until_one_appears() {
-    scenario(async |world| {
-        let expected = world.fill(0, 500).await;
-        world.settle().await;
-        let first: Vec<_> =
-            world.replicas(world.id(0)).into_iter().filter(|file| file.0 == 1).collect();
-        world.crash(0);
-        first.iter().for_each(|(_, node, path)| {
-            world.disk(*node).rename(path, &path.with_extension("away")).unwrap()
+    // A backup that restarts no longer lists the file. One that runs on finds out when it reads.
+    for restarts in [false, true] {
+        scenario(async |world| {
+            let expected = world.fill(0, 500).await;
+            world.settle().await;
+            let first: Vec<_> =
+                world.replicas(world.id(0)).into_iter().filter(|file| file.0 == 1).collect();
+            world.crash(0);
+            for (_, node, path) in &first {
+                world.disk(*node).rename(path, &path.with_extension("away")).unwrap();
+                if restarts {
+                    world.crash(*node);
+                    world.boot(*node);
+                }
+            }
+            sleep(5000).await;
+            assert_eq!(world.unreadable(1, &expected).await, expected.len());
+            assert!(
+                (1..4)
+                    .flat_map(|node| world.status(node).problems)
+                    .any(|problem| problem.contains("good copy of segment 1"))
+            );
+            let (_, node, path) = &first[0];
+            world.disk(*node).rename(&path.with_extension("away"), path).unwrap();
+            world.verify(&expected).await;
         });
-        sleep(3000).await;
-        assert_eq!(world.unreadable(1, &expected).await, expected.len());
-        assert!(world.status(1).problems[0].contains("good copy of segment 1"));
-        let (_, node, path) = &first[0];
-        world.disk(*node).rename(&path.with_extension("away"), path).unwrap();
-        world.verify(&expected).await;
-    });
+    }
 }
 
 #[test]

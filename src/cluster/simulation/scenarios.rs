@@ -8,6 +8,7 @@ use super::rules::is_background;
 use super::workload::Workload;
 use super::world::World;
 use super::{model, scenario, scenario_with, settings, sleep};
+use crate::cluster::map::ClusterMap;
 use crate::transport::Request;
 
 impl World {
@@ -251,47 +252,30 @@ fn status_warns_when_the_survivors_could_not_hold_a_nodes_data() {
 #[test]
 fn a_takeover_whose_last_step_is_repeated_late_wipes_no_slot_that_has_come_back() {
     scenario_with(settings(5), async |world| {
-        let (mut expected, dead) = (world.fill(4, 1000).await, world.id(4));
-        world.crash(4);
-        world
-            .until("serving", || {
-                world.map().is_dead(dead) && world.map().runs().all(|(slot, _)| slot.serving)
-            })
-            .await;
-        // Node 0 never learns that its change went through.
-        let is_done = || {
-            world
-                .map()
-                .runs()
-                .all(|(slot, _)| slot.master != Some(world.id(0)) || slot.is_settled())
-        };
-        *world.register.fails_after_change.lock() = Some(0);
-        world.until("its change", is_done).await;
-        world.boot(4);
-        world
-            .until("moves", || {
-                world.cluster(4).is_some()
-                    && world.status(4).members[4].slots == 819
-                    && world.status(4).slots_moving == 0
-            })
-            .await;
-        let keys: Vec<_> = world.keys_of(4, "new").take(1000).collect();
-        world.write(1, keys, &mut expected).await;
-        // Only node 0 may inherit.
-        for node in [1, 2, 3] {
-            let id = world.id(node);
-            world
-                .cluster(node)
-                .unwrap()
-                .directory
-                .update(|map| map.alive_mut(id).unwrap().draining = true)
-                .await
-                .unwrap();
-        }
-        world.crash(4);
+        // The last to join has the highest slots, and donors give their highest.
+        let mut nodes = [0, 1, 2, 3, 4];
+        nodes.sort_by_key(|&node| world.id(node));
+        let [late, others @ .., last] = nodes;
+        let (mut expected, dead) = (world.fill(last, 1000).await, world.id(last));
+        world.filter(|_, _, request| if is_background(request) { Fate::Hold } else { Fate::Pass });
+        world.crash(last);
         sleep(2000).await;
         world.heal();
-        assert_eq!(world.unreadable(1, &expected).await, 0);
+        *world.register.fails_after_change.lock() = Some(late);
+        world.until("the recovery", || world.map().is_recovered(dead)).await;
+        world.boot(last);
+        world.settle().await;
+        world.write(last, world.keys_of(last, "new").take(1000), &mut expected).await;
+        // So that only the late one inherits.
+        for node in others {
+            let drain =
+                |map: &mut ClusterMap| map.alive_mut(world.id(node)).unwrap().draining = true;
+            world.cluster(node).unwrap().directory.update(drain).await.unwrap();
+        }
+        world.crash(last);
+        sleep(2000).await;
+        world.heal();
+        assert_eq!(world.unreadable(late, &expected).await, 0);
     });
 }
 
