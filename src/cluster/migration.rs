@@ -14,7 +14,7 @@ use crate::index::{Slot, SlotSet};
 use crate::transport::{MasterId, Phase, Request, Response};
 
 /// The most slots in one move. Their keys are slower until it ends, and each move scans the donor.
-const MAX_STEP: usize = 256;
+const MAX_STEP: usize = 128;
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 /// After this long without a move, a drain is taken to wait for nodes that have no room.
 const STALL_LIMIT: Duration = Duration::from_secs(1);

@@ -112,3 +112,16 @@ fn backups_avoid_the_masters_zone_and_draining_nodes() {
     map.alive_mut(c).unwrap().draining = true;
     assert_eq!((backups(&map, (1, 3)), backups(&map, (3, 3))), (vec![d, b], vec![d, b, c]));
 }
+
+#[test]
+fn format_1_reads_whether_a_slot_is_served_or_being_recovered() {
+    let json = r#"{"seed":1,"initial_nodes":2,"next_master":3,"members":[],
+        "slots":[[1,{"master":2,"source":1}],[4095,{"master":2,"source":null}]]}"#;
+    let (map, [dead, heir]) =
+        (serde_json::from_str::<ClusterMap>(json).unwrap(), [1, 2].map(MasterId));
+    assert_eq!(
+        map.slots[0],
+        Placement { master: Some(heir), serving: false, logs: [tenure(dead)].into() }
+    );
+    assert_eq!(map.slots[1], Placement::settled(tenure(heir)));
+}

@@ -116,10 +116,8 @@ impl Shared {
             return;
         }
         // A process that is still joining has its port, and answers soon.
-        for _ in 0..100 {
-            if self.process(at).is_some() && self.cluster(at).is_none() {
-                sleep(5).await;
-            }
+        for _ in (0..100).take_while(|_| self.process(at).is_some() && self.cluster(at).is_none()) {
+            sleep(5).await;
         }
         let target =
             self.process(at).and_then(|process| Some((process.cluster.get()?.clone(), process)));
