@@ -339,6 +339,25 @@ fn a_listed_segment_without_a_copy_gives_errors_until_one_appears() {
 }
 
 #[test]
+fn the_next_head_is_not_taken_for_the_end_while_the_heads_backups_are_away() {
+    scenario_with(settings(6), async |world| {
+        let (mut expected, backups, value) =
+            (Expected::new(), world.head_backups(0), "v".repeat(10_000));
+        world.filter_writes(Fate::Hold, |_, write| write.close);
+        for key in world.keys_of(0, "key") {
+            if hangs(&mut world.ask(0, set(&key, &value))).await {
+                break;
+            }
+            expected.insert(key, Some(value.clone()));
+        }
+        [0].iter().chain(&backups).for_each(|&node| world.crash(node));
+        sleep(3000).await;
+        backups.iter().for_each(|&node| world.boot(node));
+        world.verify(&expected).await;
+    });
+}
+
+#[test]
 fn damaged_bytes_are_neither_replayed_nor_served() {
     for copy in [0, 1] {
         scenario(async |world| {

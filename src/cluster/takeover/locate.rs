@@ -184,6 +184,9 @@ impl Takeover<'_> {
             .longest(dead, &copies, None, false)
             .await?
             .ok_or(Setback::NoGoodCopy(copies[0].info.segment))?;
+        // While the head's backups are away, a next one that is only just open passes for it. Its
+        // digest then lists a segment that is closed nowhere.
+        survey.segments(tail.end, &tail.copies, &tail.digest).map_err(Setback::NoGoodCopy)?;
         let longest = Stored {
             segment: tail.end.segment,
             copies: tail.copies.clone(),
