@@ -117,7 +117,11 @@ fn expired_and_flushed_items_are_reclaimed_without_being_read() {
     on_both(|rig, _| {
         let store = &rig.store;
         let becomes = |items: usize| {
-            eventually(|| if store.index.len() == items { Ok(()) } else { Err(Busy) })
+            eventually(|| {
+                // A sweep that spans a jump of the clock is followed by a pause, which must end.
+                rig.clock.advance(Duration::from_millis(1));
+                if store.index.len() == items { Ok(()) } else { Err(Busy) }
+            })
         };
         for n in 0..4000 {
             rig.run(
