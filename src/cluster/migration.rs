@@ -5,16 +5,19 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::Cluster;
-use super::map::{ClusterMap, Member};
+use super::map::{ClusterMap, Member, Placement};
 use super::master::Master;
+use super::pace::REST;
 use crate::index::{Slot, SlotSet};
 use crate::transport::{MasterId, Phase, Request, Response};
 
 /// The most slots in one move. Their keys are slower until it ends, and each move scans the donor.
 const MAX_STEP: usize = 128;
+const MAX_REST: Duration = Duration::from_secs(30);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 /// After this long without a move, a drain is taken to wait for nodes that have no room.
 const STALL_LIMIT: Duration = Duration::from_secs(1);
@@ -62,8 +65,40 @@ impl Sizes {
 impl Cluster {
     /// Takes this master's share of the slots, for as long as it is polled.
     pub(super) async fn balance(&self, master: &Master) {
+        let rest_end = Mutex::new(Instant::now());
+        tokio::select! {
+            biased;
+            () = self.time_moves(master, &rest_end) => {}
+            () = self.take_share(master, &rest_end) => {}
+        }
+    }
+
+    /// Requests for moving slots are slow however gently those are copied. So a move is made at full
+    /// speed, and if there are clients, every node rests after it.
+    async fn time_moves(&self, master: &Master, rest_end: &Mutex<Instant>) {
+        let is_moving = |map: &ClusterMap| {
+            let is_lent =
+                |slot: &Placement| slot.logs.first().is_some_and(|it| map.is_alive(it.log));
+            map.runs().any(|(slot, _)| !slot.is_settled() && is_lent(slot))
+        };
+        loop {
+            self.directory.until(is_moving).await;
+            let (started, batches) = (Instant::now(), master.batches.load(Relaxed));
+            self.directory.until(|map| !is_moving(map)).await;
+            if master.batches.load(Relaxed) != batches {
+                *rest_end.lock() = Instant::now() + (REST * started.elapsed()).min(MAX_REST);
+            }
+        }
+    }
+
+    async fn take_share(&self, master: &Master, rest_end: &Mutex<Instant>) {
         let mut sizes = None;
         loop {
+            let end = *rest_end.lock();
+            if end > Instant::now() {
+                tokio::time::sleep_until(end).await;
+                continue;
+            }
             let known = self.directory.revision();
             let beyond_share = known.map.next_move(master.id, false).is_none();
             let Some((donor, _)) = known.map.next_move(master.id, beyond_share) else {
@@ -83,12 +118,7 @@ impl Cluster {
                 || !self.take_some(master, (donor, beyond_share), &mut sizes).await
             {
                 tokio::time::sleep(RETRY_PAUSE).await;
-                continue;
             }
-            let is_loading = |map: &ClusterMap| {
-                map.runs().any(|(slot, _)| slot.master == Some(master.id) && !slot.is_settled())
-            };
-            self.directory.until(|map| !is_loading(map)).await;
         }
     }
 

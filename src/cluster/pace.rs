@@ -8,7 +8,7 @@ use tokio::time::Instant;
 use super::master::Master;
 
 /// While there are clients, work is followed by a rest this many times as long.
-const REST: u32 = 4;
+pub const REST: u32 = 4;
 const MAX_REST: Duration = Duration::from_millis(50);
 
 pub struct Pace<'a> {

@@ -12,7 +12,6 @@ use super::plan::Stored;
 use super::source::{Lender, Place, Since, Source};
 use crate::cluster::Cluster;
 use crate::cluster::master::Master;
-use crate::cluster::pace::Pace;
 use crate::index::{Index, SlotSet};
 use crate::log::{Busy, SwapId};
 use crate::store::{CollectionId, Replay, ReplayStop};
@@ -171,14 +170,11 @@ impl Cluster {
         load: &Arc<Load>,
         lender: &Lender,
     ) -> Result<(), Setback> {
-        let (mut from, mut pace) = (0, Pace::new(master));
+        let mut from = 0;
         while from < Index::PLACES {
             let entries;
             (entries, from, _) = lender.borrow(self, Loan::Items { from }).await?;
             self.feed(master, load, entries).await?;
-            if load.serving {
-                pace.rest().await;
-            }
         }
         Ok(())
     }
