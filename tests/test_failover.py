@@ -205,8 +205,9 @@ def test_pymemcache_works_through_a_failover(tmp_path):
 
         cluster.kill(2, 3)
         wait_for(lambda: cluster.stats(1, "cluster")["nodes_up"] == 1, "the deaths to be noticed")
+        # A key of its own: if the backups are not yet given up, the error says that the outcome is unknown.
         with pytest.raises(MemcacheServerError):
-            memcache.set("session0", b"lost")
+            memcache.set("unacknowledged", b"x")
         cluster.start(0, 2, 3)
         cluster.wait_until_settled()
         assert memcache.get_many(list(values)) == {key: value + b"!" for key, value in values.items()}
