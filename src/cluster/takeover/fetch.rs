@@ -35,25 +35,23 @@ impl Cluster {
     ) -> (usize, Option<Failure>) {
         let (loads, mut ready) = (master.loads.read().clone(), (commands.len(), None));
         for load in loads {
-            let lacks = |command: &Command| {
-                load.slots.contains(command.hash.slot())
-                    && load
-                        .replay
-                        .lock()
-                        .as_ref()
-                        .is_some_and(|replay| !replay.is_finished(command.hash))
+            let lacking = || {
+                let replay = load.replay.lock();
+                let lacks = |hash: KeyHash| {
+                    load.slots.contains(hash.slot())
+                        && replay.as_ref().is_some_and(|replay| !replay.is_finished(hash))
+                };
+                (0..ready.0).filter(|&number| lacks(commands[number].hash)).collect::<Vec<_>>()
             };
             let mut seen = BTreeSet::new();
-            let wanted = commands[..ready.0]
-                .iter()
-                .filter(|command| lacks(command) && seen.insert(command.hash));
-            let hashes: Vec<_> = wanted.map(|command| command.hash).collect();
+            let wanted = lacking().into_iter().map(|number| commands[number].hash);
+            let hashes: Vec<_> = wanted.filter(|&hash| seen.insert(hash)).collect();
             if hashes.is_empty() {
                 continue;
             }
             let fetched =
                 tokio::time::timeout_at(deadline, self.fetch_keys(master, &load, &hashes)).await;
-            if let Some(first) = commands[..ready.0].iter().position(lacks) {
+            if let Some(&first) = lacking().first() {
                 // After any other setback the router asks again.
                 ready = (
                     first,

@@ -20,8 +20,9 @@ use crate::transport::{Loan, MasterId, Part, Stage};
 
 /// Segments that are fetched ahead of the replay.
 const MAX_FETCHES: usize = 3;
-/// Up to this length entries are replayed on the event loop: a thread hop costs more.
-const MAX_INLINE_LEN: usize = 320 << 10;
+/// Entries are replayed on the event loop, about this many bytes between two of its turns. On a thread
+/// of their own they would hold the replay's lock while that thread waits for a core.
+const STEP_LEN: usize = 64 << 10;
 
 pub struct Load {
     pub slots: SlotSet,
@@ -63,21 +64,23 @@ impl Load {
         blocking(|| replay.abandon()).await;
     }
 
-    /// Leaves `bytes` at the first entry that it could not replay.
+    /// Replays one step, and leaves `bytes` behind the entries that it could.
     fn replay_some(&self, bytes: &mut Bytes) -> Result<(), ReplayStop> {
-        while !bytes.is_empty() {
-            let (mut rest, mut locked) = (&bytes[..], self.replay.lock());
-            let Some(replay) = &mut *locked else { return Ok(()) };
-            let result = replay.feed_some(&mut rest);
-            if self.serving {
-                replay.commit_so_far();
-            }
-            // Fairly, so that a client's key goes ahead of the background's next chunk.
-            MutexGuard::unlock_fair(locked);
-            *bytes = bytes.slice(bytes.len() - rest.len()..);
-            result?;
+        let (mut rest, mut locked, mut result) = (&bytes[..], self.replay.lock(), Ok(()));
+        let Some(replay) = &mut *locked else {
+            bytes.clear();
+            return Ok(());
+        };
+        while result.is_ok() && !rest.is_empty() && bytes.len() - rest.len() < STEP_LEN {
+            result = replay.feed_some(&mut rest);
         }
-        Ok(())
+        if self.serving {
+            replay.commit_so_far();
+        }
+        // Fairly, so that a client's key goes ahead of the background's next step.
+        MutexGuard::unlock_fair(locked);
+        *bytes = bytes.slice(bytes.len() - rest.len()..);
+        result
     }
 }
 
@@ -92,15 +95,12 @@ impl Cluster {
         loop {
             let (progress, before) =
                 (master.store.log.signals().progress.notified(), entries.len());
-            let stop;
-            if before <= MAX_INLINE_LEN {
-                stop = load.replay_some(&mut entries);
-            } else {
-                let load = load.clone();
-                (stop, entries) = blocking(move || (load.replay_some(&mut entries), entries)).await;
-            }
-            match stop {
-                Ok(()) => return Ok(()),
+            match load.replay_some(&mut entries) {
+                Ok(()) if entries.is_empty() => return Ok(()),
+                Ok(()) => {
+                    deadline = None;
+                    tokio::task::yield_now().await;
+                }
                 Err(ReplayStop::Full) => return Err(Setback::Full),
                 Err(ReplayStop::Damaged) => {
                     return Err(Setback::Waiting("entries were damaged on their way here".into()));

@@ -71,7 +71,7 @@ pub struct Replicator {
     lacking: BTreeSet<(bool, SegmentId)>,
     copying: Vec<Arc<Segment>>,
     at_leisure: bool,
-    /// At leisure: when the one repair that is under way began, and when the next may.
+    /// When the one repair that is under way began, and at leisure, when the next may.
     repair_began: Option<Duration>,
     repair_after: Option<Duration>,
     /// Raised whenever a head's replica is given up. Nothing is acknowledged until it is recorded.
@@ -282,7 +282,7 @@ impl Replicator {
         if self.copying.iter().all(|source| !self.segments[&source.id].stored)
             && let Some(began) = self.repair_began.take()
         {
-            self.repair_after = Some(now + REST * (now - began));
+            self.repair_after = self.at_leisure.then(|| now + REST * (now - began));
         }
         self.repair_after.take_if(|after| *after <= now);
         self.start_copies(log, now);
@@ -321,7 +321,7 @@ impl Replicator {
         while self.copying.len() + waiting.len() < MAX_COPYING
             && self.has_enough_backups()
             && let Some(&(stored, id)) = self.lacking.first()
-            && !(stored && self.at_leisure && self.repair_began.or(self.repair_after).is_some())
+            && !(stored && self.repair_began.or(self.repair_after).is_some())
         {
             self.lacking.pop_first();
             let needs_copy =
@@ -331,8 +331,7 @@ impl Replicator {
             // A segment that was cleaned meanwhile is gone from memory, and its survivors take over.
             let Some(source) = log.segment(id).filter(|_| needed) else { continue };
             if source.compacted_at() <= self.stored.synced {
-                self.repair_began =
-                    self.repair_began.or((stored && self.at_leisure).then_some(now));
+                self.repair_began = self.repair_began.or(stored.then_some(now));
                 self.copying.push(source);
             } else {
                 self.sync_wanted = self.sync_wanted.max(source.compacted_at());
