@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::config::WhenFull;
 use crate::config::{Dialect, Protocols};
 use crate::index::{Seed, SlotSet};
 use crate::log::{Digest, Entries, FIXED_LEN, Geometry, Header, Home, checksum};
@@ -13,6 +14,8 @@ const SEED: Seed = Seed(1);
 
 fn store() -> Arc<Store> {
     let options = StoreOptions {
+        when_full: WhenFull::Refuse,
+        sticky_limit: usize::MAX,
         geometry: Geometry::new(16 << 20, 2 << 20),
         max_value_len: 100,
         seed: SEED,
@@ -30,6 +33,7 @@ pub(crate) fn converse<'a>(
     pieces: impl IntoIterator<Item = &'a [u8]>,
 ) -> Vec<u8> {
     let rules = Rules {
+        evicts: true,
         dialect,
         protocols: Protocols::Auto,
         max_value_len: 100,

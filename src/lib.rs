@@ -18,6 +18,7 @@ mod replication;
 mod server;
 mod store;
 mod sys;
+mod tier;
 mod transport;
 
 /// Runs the `ramlog` command line with this process's arguments.

@@ -7,18 +7,22 @@ from harness import Client, set_request, wait_for
 
 
 class Workload:
-    def __init__(self, rng, keys=6000):
-        self.rng, self.serial, self.acknowledged = rng, 0, 0
+    def __init__(self, rng, keys=6000, repeats=250):
+        self.rng, self.serial, self.acknowledged, self.repeats = rng, 0, 0, repeats
         # One state after an acknowledged write, and one more for each write whose outcome is unknown.
         self.possible = {b"key%d" % number: {None} for number in range(keys)}
         self.keys = list(self.possible)
 
-    def write_batch(self, client):
+    def write_all(self, client):
+        for start in range(0, len(self.keys), 100):
+            assert not self.write_batch(client, self.keys[start : start + 100], deletes=0)
+
+    def write_batch(self, client, keys=None, deletes=0.25):
         """Returns how many of the writes were not acknowledged."""
         changes = []
-        for key in self.rng.choices(self.keys, k=100):
+        for key in keys or self.rng.choices(self.keys, k=100):
             self.serial += 1
-            value = None if self.rng.random() < 0.25 else b"%d;" % self.serial * self.rng.randrange(1, 250)
+            value = None if self.rng.random() < deletes else b"%d;" % self.serial * self.rng.randrange(1, self.repeats)
             changes.append((key, value))
         failed = 0
         try:

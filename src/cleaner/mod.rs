@@ -25,7 +25,7 @@ pub trait Subject: Send + Sync + 'static {
     /// Whether an item has expired or been flushed, and may go.
     fn is_void(&self, header: &Header, now: u32, slot: impl FnMut() -> Slot) -> bool;
     /// An item has left the index, under its key's lock. What depends on it goes too.
-    fn forget(&self, header: &Header, hash: KeyHash);
+    fn on_removed(&self, at: Address, header: &Header, hash: KeyHash);
     /// If the element at `at` is live, has `copy` move it while it cannot change.
     fn move_element(&self, key: ElementKey<'_>, at: Address, copy: impl FnOnce() -> Address);
     /// The same for a completion record.
@@ -34,6 +34,8 @@ pub trait Subject: Send + Sync + 'static {
     fn index_bytes(&self) -> usize;
     /// Does a bounded piece of the work that no client makes happen. True if more is ready.
     fn tick(&self) -> bool;
+    /// If memory is nearly full, evicts a few items or has them spilled. True if more is ready.
+    fn shed(&self) -> bool;
 }
 
 #[derive(Default)]
@@ -49,6 +51,8 @@ struct Sweeps {
     last: Option<SegmentId>,
     /// Sweeps that find little are spaced out, so that scattered expiries do not occupy a core.
     paused_until: Duration,
+    /// The last one found much.
+    paid: bool,
 }
 
 /// What the cleaner threads of one log share.
@@ -83,7 +87,10 @@ impl Cleaner {
         let urgent = self.urgent.swap(false, Relaxed);
         let swept = self.sweep(subject, urgent);
         let shrunk = subject.index().is_sparse() && subject.index().shrink();
-        if self.clean(subject, rank) || swept || shrunk || ticked {
+        // Expired items go first, for as long as sweeps find many.
+        let pays = swept && self.sweeps.lock().paid;
+        let shed = !pays && subject.shed();
+        if self.clean(subject, rank) || swept || shrunk || ticked || shed {
             return true;
         }
         // What is left to gain lies in items not yet swept, or in the head.
@@ -155,8 +162,8 @@ impl Cleaner {
         let Some(segments) = log.claim(&[id]) else { return true };
         let tally = pass::sweep(subject, &segments[0]);
         self.record(&tally);
-        sweeps.last = Some(id);
-        if tally.reclaimed_bytes < segments[0].len() / 8 {
+        (sweeps.last, sweeps.paid) = (Some(id), tally.reclaimed_bytes >= segments[0].len() / 8);
+        if !sweeps.paid {
             let ended = log.clock().monotonic();
             sweeps.paused_until = ended + (20 * (ended - started)).min(Duration::from_secs(1));
         }

@@ -55,7 +55,10 @@ impl<'a, S: Subject> Pass<'a, S> {
     pub fn compact(subject: &'a S, victim: Arc<Segment>, loan: Loan) -> Tally {
         let log = subject.log();
         let mut pass = Self::new(subject, log.present(), loan, Some(log.open_copy(victim.id)));
-        let mut scan = victim.scan();
+        let mut scan = victim.scan_part(0..victim.searched());
+        while pass.move_run(&mut scan).is_some() {}
+        pass.writer.iter().for_each(|copy| copy.segment().set_searched(copy.len()));
+        let mut scan = victim.scan_part(victim.searched()..victim.len());
         while pass.move_run(&mut scan).is_some() {}
         log.install_copy(pass.writer.take().expect("a copy fits one segment"));
         log.release(victim.id);
@@ -197,8 +200,7 @@ fn reclaim(subject: &impl Subject, at: Address, header: &Header, hash: KeyHash, 
     let (log, locked) = (subject.log(), subject.index().lock(hash));
     if let Some(cell) = locked.cell_of(at) {
         locked.remove(cell, log.arena().end_position(at, header.len()));
-        log.account(0, Some((at, header.len())));
-        subject.forget(header, hash);
+        subject.on_removed(at, header, hash);
         tally.reclaimed_items += 1;
         tally.reclaimed_bytes += header.len();
     }

@@ -1,5 +1,7 @@
 //! This node as a member of a cluster: a master, a backup and a router.
 
+mod archives;
+mod census;
 mod detector;
 mod directory;
 mod heartbeat;
@@ -43,7 +45,9 @@ use crate::persist::{Checkpoints, PersistOptions};
 use crate::replication::Backup;
 use crate::store::Store;
 use crate::sys::{Clock, Disk, Watched, blocking};
+use crate::tier::{DataSet, Tier};
 use crate::transport::{Health, MasterId, Phase, Transport};
+use census::Findings;
 use detector::{Detector, Detours};
 use directory::Directory;
 use map::{ClusterMap, Member, Placement, Standing};
@@ -71,7 +75,9 @@ pub struct Cluster {
     random: Mutex<fastrand::Rng>,
     directory: Directory,
     backup: Arc<Backup>,
-    pub checkpoints: Checkpoints,
+    pub checkpoints: Arc<Checkpoints>,
+    pub tier: Arc<Tier>,
+    findings: Mutex<Findings>,
     /// Replaced when this node has been presumed dead, and joins again.
     master: RwLock<Arc<Master>>,
     phase: Mutex<Phase>,
@@ -116,6 +122,8 @@ impl Cluster {
             clock.clone(),
             PersistOptions::new(&config),
         )?;
+        let (disk, random) = (environment.disk.clone(), environment.random.fork());
+        let tier = Tier::open(disk, &*clock, &config, DataSet::Durable(seed), random)?;
         let backup =
             Backup::open(environment.disk, clock.clone(), replica_dir, seed, options.backup_fsync)?;
         let id = directory.insist(|map| map.join(join::new_member(&config, &options))).await;
@@ -131,7 +139,9 @@ impl Cluster {
             random: Mutex::new(environment.random),
             directory,
             backup,
-            checkpoints,
+            checkpoints: Arc::new(checkpoints),
+            tier,
+            findings: Mutex::default(),
             master: RwLock::new(master),
             phase: Mutex::new(Phase::Serving),
             draining: AtomicBool::new(false),
@@ -217,6 +227,8 @@ impl Cluster {
             master.replication.run(&*self.transport, &self.directory).boxed(),
             self.heartbeat(master).boxed(),
             own_slots.boxed(),
+            self.tier.run(&master.store, self).boxed(),
+            self.keep_archives(master).boxed(),
         ]);
         master.replication.deposed.run_until_cancelled(jobs.count()).await;
     }

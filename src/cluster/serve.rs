@@ -79,18 +79,22 @@ impl Cluster {
             values.len() < MAX_ANSWER_LEN
         };
         let (mut progress, mut scratch) = (Progress::default(), Scratch::default());
-        let execute = || {
-            master.store.execute(
-                &commands[..ready],
-                data,
-                tickets,
-                &mut scratch,
-                &mut progress,
-                &mut emit,
-            )
-        };
-        if self.under_gate(master, known.number, deadline, execute).await.is_err() {
-            failure = Some(Failure::Stalled);
+        loop {
+            let (commands, store) = (&commands[..ready], &master.store);
+            let execute =
+                || store.execute(commands, data, tickets, &mut scratch, &mut progress, &mut emit);
+            if self.under_gate(master, known.number, deadline, execute).await.is_err() {
+                failure = Some(Failure::Stalled);
+            }
+            if !scratch.fetched.is_wanting() {
+                break;
+            }
+            let fetch = Box::pin(self.tier.fetch(store, self, &mut scratch.fetched));
+            // Some time is left for the answer to the commands that have run.
+            if tokio::time::timeout(left(deadline) * 3 / 4, fetch).await.is_err() {
+                failure = Some(Failure::Stalled);
+                break;
+            }
         }
         if outcomes.is_empty() {
             (failure.map_or_else(moved, Response::Failed), Bytes::new())

@@ -9,16 +9,18 @@ use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
 use super::Cluster;
+use super::archives::reply;
 use super::detector::Detours;
 use super::lending::measure;
 use super::master::Master;
 use crate::protocol::MAX_KEY_LEN;
 use crate::store::{Command, Failure, Tickets};
 use crate::sys::BusyPoll;
+use crate::tier::{Part, SpillHome};
 use crate::transport::{CallError, MasterId, Reply, Request, Response, Service};
 
 /// How long a member may take over a call that no client has set a deadline for.
-const CALL_LIMIT: Duration = Duration::from_secs(30);
+pub const CALL_LIMIT: Duration = Duration::from_secs(30);
 
 pub struct ClusterService {
     pub cluster: Arc<Cluster>,
@@ -120,6 +122,14 @@ impl Cluster {
             Request::Borrow { slots, revision, loan } => {
                 return self.lend(&here, slots, revision, loan).await;
             }
+            Request::Spill(id) => {
+                return reply(self.tier.archive.put(id, payload).await.map(|()| Bytes::new()));
+            }
+            Request::ReadSpilled { id, entry } => {
+                let part = Part { id, entry: entry.map(|(start, end)| start..end) };
+                return reply(self.tier.archive.read(part).await);
+            }
+            Request::Census => return self.census(&here).await,
             Request::Measure => Response::Sizes(measure(&here).await),
             Request::Forward { router, .. } if self.directory.map().is_dead(router) => {
                 Response::Refused("the router is presumed dead".into())

@@ -132,19 +132,25 @@ impl View {
 impl Cluster {
     pub(super) fn health(&self, master: &Master) -> Health {
         let (store, revision) = (&master.store, self.directory.number());
+        let findings = *self.findings.lock();
+        // Until they are counted again, spilled segments may have lost copies with a member.
+        let is_uncounted = findings.revision < revision;
+        let short = findings.short.max((is_uncounted && store.spilled.stubs() > 0).into());
         Health {
             revision,
             misses: self.misses.lock().clone(),
             floor: master.tickets.floor(),
             rebuilding: master.backups_chosen_at.load(Relaxed) < revision
-                || master.replication.is_rebuilding(),
+                || master.replication.is_rebuilding()
+                || is_uncounted
+                || short > 0,
             used_bytes: store.used_or_promised() as u64,
             largest_collection_bytes: store.largest_collection() as u64,
             items: store.index.len() as u64,
             item_bytes: store.item_bytes() as u64,
             room_bytes: store.room() as u64,
             memory_bytes: store.log.geometry().memory() as u64,
-            under_replicated_segments: master.replication.under_replicated() as u64,
+            under_replicated_segments: (master.replication.under_replicated() + short) as u64,
             phase: *self.phase.lock(),
         }
     }

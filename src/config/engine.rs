@@ -4,10 +4,13 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::settings::Settings;
+use super::settings::{Settings, WhenFull};
+use super::size::{ByteSize, Size};
 use super::text::{read_text, unknown_setting};
 
-const KEYS: [&str; 13] = [
+const KEYS: [&str; 15] = [
+    "eviction",
+    "sticky_limit",
     "max_list_size",
     "max_set_size",
     "max_map_size",
@@ -24,16 +27,14 @@ const KEYS: [&str; 13] = [
 ];
 
 /// Keys that tune ARCUS's own internals.
-const IGNORED: [&str; 11] = [
+const IGNORED: [&str; 9] = [
     "scrub_count",
     "use_cas",
     "verbose",
-    "eviction",
     "num_threads",
     "preallocate",
     "factor",
     "chunk_size",
-    "sticky_limit",
     "prefix_delimiter",
     "max_stats_prefixes",
 ];
@@ -59,6 +60,9 @@ fn apply(parsed: &mut (Settings, Vec<String>), pair: &str, may_include: bool) ->
             .parse()
             .map(Some)
             .map_err(|_| anyhow::anyhow!("{key} is `{value}`; expected a whole number"))
+    };
+    let size = || {
+        value.parse::<ByteSize>().map_err(|error| anyhow::anyhow!("{key} is `{value}`; {error}"))
     };
     let switch = || match &*value.to_ascii_lowercase() {
         "true" | "on" | "yes" => Ok(Some(true)),
@@ -87,11 +91,11 @@ fn apply(parsed: &mut (Settings, Vec<String>), pair: &str, may_include: bool) ->
         "max_set_size" => settings.max_set_size = number()?,
         "max_map_size" => settings.max_map_size = number()?,
         "max_btree_size" => settings.max_btree_size = number()?,
-        "max_element_bytes" => {
-            settings.max_element_bytes = Some(
-                value.parse().map_err(|error| anyhow::anyhow!("{key} is `{value}`; {error}"))?,
-            )
-        }
+        "max_element_bytes" => settings.max_element_bytes = Some(size()?),
+        "sticky_limit" => settings.sticky_limit = Some(Size(size()?.0)),
+        // True is ARCUS's default, and must not make a durable node drop items.
+        "eviction" if switch()? == Some(false) => settings.when_full = Some(WhenFull::Refuse),
+        "eviction" => parsed.1.push(key),
         _ if IGNORED.contains(&&*key) => parsed.1.push(key),
         _ => bail!(unknown_setting(&key, KEYS.into_iter().chain(IGNORED))),
     }

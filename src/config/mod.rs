@@ -6,6 +6,7 @@ mod peers;
 mod settings;
 mod size;
 mod text;
+mod tier;
 
 use std::fmt::Display;
 use std::net::{SocketAddr, ToSocketAddrs};
@@ -15,12 +16,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 
 pub use cluster::{CA_FILE, CERT_FILE, ClusterConfig, EtcdConfig, KEY_FILE, Metadata};
 pub use settings::{Dialect, Durability, Protocols, Settings, WhenFull};
 pub use size::{ByteSize, Megabytes, show_size};
 pub use text::read_text;
+pub use tier::{SsdCache, TierConfig};
 
 use crate::sys::process::cores;
 
@@ -42,6 +44,9 @@ pub struct Config {
     pub max_value_len: usize,
     pub cleaner_threads: usize,
     pub durability: Durability,
+    pub when_full: WhenFull,
+    pub sticky_limit: usize,
+    pub tier: TierConfig,
     pub data_dir: PathBuf,
     pub data_path: PathBuf,
     pub logs_path: PathBuf,
@@ -146,6 +151,11 @@ pub fn resolve(host: &str, port: u16) -> Result<SocketAddr> {
 }
 
 impl Config {
+    /// Whether spilled segments may be written here: this node's own, or other members'.
+    pub fn has_archive(&self) -> bool {
+        self.when_full == WhenFull::Spill || self.cluster.is_some()
+    }
+
     pub fn new(settings: &Settings) -> Result<Self> {
         // memcached's users write -p 0 beside a Unix socket.
         let least_port = u16::from(settings.unix_socket.is_none());
@@ -178,9 +188,6 @@ impl Config {
         let max_value_len =
             settings.max_item_size.map_or(largest_value.min(1 << 20), |size| size.0);
 
-        if let Some(WhenFull::Evict | WhenFull::Spill) = settings.when_full {
-            bail!("when_full: this release neither evicts nor spills; expected `refuse`");
-        }
         let data_dir = settings.data_dir.clone().unwrap_or_else(|| "ramlog-data".into());
         let cluster = ClusterConfig::new(settings, listen[0], &data_dir)?;
         let durability = settings.durability.unwrap_or(Durability::Sync);
@@ -189,8 +196,16 @@ impl Config {
             "durability is `off`, but a cluster always replicates; expected `sync` or `async`"
         );
         let data_path = settings.data_path.clone().unwrap_or_else(|| data_dir.clone());
+        let tier = TierConfig::new(settings, &data_dir, cluster.as_ref().map(|it| &*it.name))?;
         Ok(Self {
             listen,
+            when_full: settings.when_full.unwrap_or(match durability {
+                _ if !tier.caches.is_empty() => WhenFull::Spill,
+                Durability::Off => WhenFull::Evict,
+                _ => WhenFull::Refuse,
+            }),
+            sticky_limit: settings.sticky_limit.map_or(usize::MAX, |size| size.0),
+            tier,
             threads: within("threads (-t)", settings.threads.unwrap_or_else(cores), 1..=1024)?,
             unix_socket: settings.unix_socket.clone().map(|path| (path, mask)),
             backlog: within(

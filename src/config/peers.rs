@@ -76,8 +76,6 @@ pub struct PeerFlags {
     max_reqs_per_event: Option<String>,
     #[arg(short = 'N', long, alias = "napi_ids", hide = true)]
     napi_ids: Option<String>,
-    #[arg(short = 'g', hide = true)]
-    sticky_limit: Option<String>,
     #[arg(short = 'U', long, hide = true)]
     udp_port: Option<String>,
     #[arg(short = 'D', hide = true)]
@@ -140,7 +138,9 @@ impl PeerFlags {
                 (key, _) if IGNORED_OPTIONS.contains(&key) => ignored.push(format!("-o {option}")),
                 (key, _) => match key.split('_').next() {
                     Some("ssl") => bail!("-o {key}: ramlog has no TLS for clients"),
-                    Some("ext") => bail!("-o {key}: ramlog has no extstore"),
+                    Some("ext") => bail!(
+                        "-o {key}: ramlog has no extstore; --ssd-cache PATH:SIZE does its job"
+                    ),
                     Some("proxy") => {
                         bail!("-o {key}: ramlog has no proxy; any node of a cluster takes any key")
                     }
@@ -160,7 +160,6 @@ impl PeerFlags {
             ('n', &self.slab_min_size),
             ('R', &self.max_reqs_per_event),
             ('N', &self.napi_ids),
-            ('g', &self.sticky_limit),
             ('U', &self.udp_port),
             ('D', &self.delimiter),
         ];

@@ -11,6 +11,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 use super::peers::PeerFlags;
 use super::size::{ByteSize, Megabytes};
 use super::text::{read_text, unknown_setting};
+use super::tier::SsdCache;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -38,10 +39,20 @@ impl Durability {
 pub enum WhenFull {
     /// Answer writes that do not fit with an error
     Refuse,
-    #[value(hide = true)]
+    /// Drop cold items, as a cache does
     Evict,
-    #[value(hide = true)]
+    /// Move cold values to disk, and lose nothing
     Spill,
+}
+
+impl WhenFull {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Refuse => "refuse",
+            Self::Evict => "evict",
+            Self::Spill => "spill",
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
@@ -72,6 +83,7 @@ pub enum Protocols {
 pub(super) const SYSLOG: &str = "/dev/log";
 const CLIENTS: &str = "Clients";
 const DISK: &str = "Command log and snapshots";
+const TIER: &str = "Spilling";
 const CLUSTER: &str = "In a cluster";
 const ETCD: &str = "etcd, for a cluster across machines";
 
@@ -104,7 +116,7 @@ pub struct Settings {
     #[arg(long, env = "RAMLOG_DATA_DIR", value_name = "DIR")]
     pub data_dir: Option<PathBuf>,
 
-    /// What a full memory does [default: refuse]
+    /// What a full memory does [default: spill with --ssd-cache, evict with durability off, else refuse]
     #[arg(long, env = "RAMLOG_WHEN_FULL", value_name = "WHAT")]
     pub when_full: Option<WhenFull>,
 
@@ -112,6 +124,10 @@ pub struct Settings {
     #[arg(short = 'M', long, conflicts_with = "when_full")]
     #[serde(skip)]
     pub disable_evictions: bool,
+
+    /// Most memory for ARCUS's sticky items, which are never evicted [default: no limit]
+    #[arg(short = 'g', long, env = "RAMLOG_STICKY_LIMIT", value_name = "MB")]
+    pub sticky_limit: Option<Megabytes>,
 
     /// Worker threads [default: one per core]
     #[arg(short, long, env = "RAMLOG_THREADS", value_name = "N")]
@@ -244,6 +260,27 @@ pub struct Settings {
     #[serde(skip)]
     pub salvage: bool,
 
+    /// A directory on a local SSD that caches spilled data, and its size; repeatable
+    #[arg(long, env = "RAMLOG_SSD_CACHE", value_name = "PATH:SIZE", help_heading = TIER)]
+    #[serde(default, deserialize_with = "one_or_many")]
+    pub ssd_cache: Option<Vec<SsdCache>>,
+
+    /// Directory in which spilled data is durable [default: archive in the data directory]
+    #[arg(long, env = "RAMLOG_ARCHIVE_PATH", value_name = "DIR", help_heading = TIER)]
+    pub archive_path: Option<PathBuf>,
+
+    /// Keep this data set's sound files in a cache directory that has no metadata [default: false]
+    #[arg(long, env = "RAMLOG_SSD_ADOPT_FILES", value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", value_parser = BoolishValueParser::new(), help_heading = TIER)]
+    pub ssd_adopt_files: Option<bool>,
+
+    /// How often a write to the cache is tried again while all its files are in use [default: 5]
+    #[arg(long, env = "RAMLOG_SSD_WRITE_RETRIES", value_name = "N", help_heading = TIER)]
+    pub ssd_write_retries: Option<u32>,
+
+    /// The pause before each of those [default: 1000]
+    #[arg(long, env = "RAMLOG_SSD_RETRY_MS", value_name = "MS", help_heading = TIER)]
+    pub ssd_retry_ms: Option<u64>,
+
     #[command(flatten)]
     #[serde(skip)]
     pub peer: PeerFlags,
@@ -339,13 +376,14 @@ pub struct Settings {
     pub etcd_password: Option<String>,
 }
 
-fn one_or_many<'de, D: Deserializer<'de>>(
+fn one_or_many<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
     deserializer: D,
-) -> Result<Option<Vec<String>>, D::Error> {
-    match toml::Value::deserialize(deserializer)? {
-        toml::Value::String(one) => Ok(Some(vec![one])),
-        many => many.try_into().map_err(serde::de::Error::custom),
-    }
+) -> Result<Option<Vec<T>>, D::Error> {
+    let many = match toml::Value::deserialize(deserializer)? {
+        one @ toml::Value::String(_) => toml::Value::Array(vec![one]),
+        many => many,
+    };
+    many.try_into().map_err(serde::de::Error::custom)
 }
 
 fn is_zero(count: &u8) -> bool {
@@ -367,6 +405,7 @@ impl Settings {
         let paths = [
             &mut self.data_path,
             &mut self.logs_path,
+            &mut self.archive_path,
             &mut self.data_dir,
             &mut self.pidfile,
             &mut self.metadata_file,
@@ -378,7 +417,8 @@ impl Settings {
             &mut self.etcd_cert_file,
             &mut self.etcd_key_file,
         ];
-        paths.into_iter().flatten().for_each(|path| *path = dir.join(&path));
+        let caches = self.ssd_cache.iter_mut().flatten().map(|cache| &mut cache.path);
+        paths.into_iter().flatten().chain(caches).for_each(|path| *path = dir.join(&path));
         self
     }
 

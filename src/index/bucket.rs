@@ -9,10 +9,12 @@ use crate::log::{Address, Arena};
 pub const BUCKET_LEN: usize = 64;
 pub const CELLS: usize = 7;
 
-/// From the top: 20 bits of tag, 1 that marks the word as used, 2 unused, 1 that says that a client
-/// has read the item, 40 of address.
+/// From the top: 20 bits of tag, 1 that marks the word as used, 2 that count recent uses, 1 that says
+/// that a client has read the item, 40 of address.
 const USED: u64 = 1 << 43;
 pub const FETCHED: u64 = 1 << Address::BITS;
+pub const USE: u64 = FETCHED << 1;
+pub const USES: u64 = 3 * USE;
 const TAG_SHIFT: u32 = 44;
 
 /// The bits above the address that a reference to a key with this hash has.

@@ -22,7 +22,7 @@ pub use cursor::Cursor;
 pub use key::{KeyHash, SLOTS, Seed, Slot, SlotSet};
 
 use crate::log::{Address, Busy, Claim, LogPosition, Pool, Seglet, prefetch};
-use bucket::{BUCKET_LEN, Bucket};
+use bucket::{BUCKET_LEN, Bucket, FETCHED, USE, USES};
 
 /// Also the least number of buckets, so that a bucket and its split-off half share a stripe.
 const STRIPES: usize = 1024;
@@ -230,16 +230,23 @@ pub struct Cell<'a>(&'a AtomicU64);
 
 impl Cell<'_> {
     pub fn was_fetched(self) -> bool {
-        self.0.load(Relaxed) & bucket::FETCHED != 0
+        self.0.load(Relaxed) & FETCHED != 0
     }
 
     /// Notes that a client has read the entry at `at`, unless the cell has changed since.
     #[inline]
     pub fn note_fetched(self, at: Address) {
         let word = self.0.load(Relaxed);
-        if word & bucket::FETCHED == 0 && word != 0 && bucket::address(word) == at {
-            let _ = self.0.compare_exchange(word, word | bucket::FETCHED, Release, Relaxed);
+        let noted = (word | FETCHED) + if word & USES == USES { 0 } else { USE };
+        if noted != word && word != 0 && bucket::address(word) == at {
+            let _ = self.0.compare_exchange(word, noted, Release, Relaxed);
         }
+    }
+
+    /// Takes `cost` off the count of the key's recent uses. False if it has none, or too few.
+    pub fn pay(self, cost: u64) -> bool {
+        let pay = |word: u64| (word & USES >= cost.max(1) * USE).then(|| word - cost * USE);
+        self.0.fetch_update(Release, Relaxed, pay).is_ok()
     }
 }
 
@@ -266,10 +273,16 @@ impl<'a> Locked<'a> {
 
     #[inline]
     pub fn set(&self, cell: Cell<'a>, at: Address) {
-        if cell.0.load(Relaxed) == 0 {
+        let old = cell.0.load(Relaxed);
+        if old == 0 {
             self.index.len.fetch_add(1, Relaxed);
         }
-        cell.0.store(bucket::tag(self.hash) | at.0, Release);
+        cell.0.store(bucket::tag(self.hash) | old & USES | at.0, Release);
+    }
+
+    /// For a key that has just been set.
+    pub fn add_use(&self, cell: Cell<'a>) {
+        cell.0.fetch_or(USE, Release);
     }
 
     /// Points at another copy of the same item, and keeps what is known of its use.

@@ -75,6 +75,8 @@ impl Marks {
     pub const CLAIMED: Self = Self(1 << 2);
     /// Its key was given in base64, and is shown so.
     pub const BINARY_KEY: Self = Self(1 << 3);
+    /// It is a stub: its value only says where the real one lies on disk.
+    pub const SPILLED: Self = Self(1 << 4);
 
     #[inline]
     pub fn has(self, mark: Self) -> bool {
@@ -184,6 +186,11 @@ impl Header {
     #[inline]
     pub fn is_collection(&self) -> bool {
         self.marks.has(Marks::COLLECTION)
+    }
+
+    #[inline]
+    pub fn is_stub(&self) -> bool {
+        self.marks.has(Marks::SPILLED)
     }
 
     #[inline]
@@ -321,10 +328,18 @@ impl<'a> Entry<'a> {
         let header = Header::parse(bytes)?;
         let bytes = bytes.get(..header.len())?;
         let well_formed = (!header.kind.is_tombstone() || header.value_len == 8)
+            && (!header.is_stub() || header.value_len == 16)
             && (header.kind != Kind::Completion || header.key_len == 16)
             && (!header.kind.is_of_element() || header.key_len as usize >= ElementKey::NAME_START);
         (well_formed && checksum(&bytes[4..]) == read_u32(bytes, 0))
             .then_some(Self { header, bytes })
+    }
+
+    /// The entry that `bytes` start with, which is known to be sound.
+    #[inline]
+    pub fn trusted(bytes: &'a [u8]) -> Self {
+        let header = Header::parse(bytes).expect("it was checked");
+        Self { header, bytes: &bytes[..header.len()] }
     }
 
     pub fn key(&self) -> &'a [u8] {

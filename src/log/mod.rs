@@ -33,7 +33,7 @@ pub use pool::{Claim, Loan, Pool};
 pub use segment::{Scan, Segment, SegmentWriter};
 pub use side::SideLog;
 pub use signals::Signals;
-pub use table::{Home, LogEvent, Present, SwapId, Usage};
+pub use table::{Home, LogEvent, Present, Searched, SwapId, Turn, Usage};
 
 use crate::sys::Clock;
 use head::Head;
@@ -111,6 +111,10 @@ impl Log {
 
     pub fn signals(&self) -> &Signals {
         &self.pool.signals
+    }
+
+    pub fn home(&self) -> Home {
+        self.home
     }
 
     #[inline]
@@ -300,5 +304,29 @@ impl Log {
         let swap = self.table.lock().swap(added, removed);
         self.signals().home.notify_one();
         swap
+    }
+}
+
+/// For the search for cold items, which goes through the segments in turns.
+impl Log {
+    pub fn may_have_cold_items(&self) -> bool {
+        self.table.lock().may_have_cold_items()
+    }
+
+    pub fn end_of_queue(&self) -> u64 {
+        self.table.lock().end_of_queue()
+    }
+
+    /// The open head has the turn `u64::MAX`.
+    pub fn claim_turn(&self, last: u64) -> Option<Turn> {
+        self.table.lock().claim_turn(last)
+    }
+
+    pub fn end_turn(&self, turn: Turn, searched: Searched) {
+        self.table.lock().end_turn(&turn, searched);
+    }
+
+    pub fn reconsider(&self) {
+        self.table.lock().reconsider();
     }
 }

@@ -31,6 +31,8 @@ pub struct Segment {
     flushes_swept: AtomicU64,
     /// A compacted segment lacks the items that entries up to this position replaced.
     compacted_at: AtomicU64,
+    /// How far the search for cold items has come in this turn.
+    searched: AtomicU32,
 }
 
 impl Segment {
@@ -49,6 +51,14 @@ impl Segment {
 
     pub(super) fn set_compacted_at(&self, position: LogPosition) {
         self.compacted_at.store(position.0, Relaxed);
+    }
+
+    pub fn searched(&self) -> usize {
+        self.searched.load(Relaxed) as usize
+    }
+
+    pub fn set_searched(&self, offset: usize) {
+        self.searched.store(offset as u32, Relaxed);
     }
 
     /// Never less than the truth.
@@ -107,7 +117,12 @@ impl Segment {
 
     /// The entries that are there now, in order.
     pub fn scan(&self) -> Scan<'_> {
-        Scan { segment: self, offset: 0, end: self.len(), scratch: Vec::new() }
+        self.scan_part(0..self.len())
+    }
+
+    /// Each end of `part` is that of an entry.
+    pub fn scan_part(&self, part: Range<usize>) -> Scan<'_> {
+        Scan { segment: self, offset: part.start, end: part.end, scratch: Vec::new() }
     }
 }
 
@@ -174,6 +189,7 @@ impl SegmentWriter {
             earliest_expiry: AtomicU32::new(u32::MAX),
             flushes_swept: AtomicU64::new(flushes),
             compacted_at: AtomicU64::new(0),
+            searched: AtomicU32::new(0),
         });
         Self { segment, len: 0, room: 0, debts: Debts::default(), scratch: Vec::new() }
     }

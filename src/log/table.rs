@@ -60,6 +60,25 @@ struct Row {
     sweeping: bool,
     /// It may have entries that were loaded during this hold.
     loaded: bool,
+    /// Its place in the queue that is searched for cold items. None for the open head, which is last.
+    turn: Option<u64>,
+    /// At this length it held nothing that could ever leave memory.
+    barren_len: usize,
+}
+
+/// The segment that is to be searched for cold items next. It is claimed.
+pub struct Turn {
+    pub segment: Arc<Segment>,
+    reconsidered: u64,
+}
+
+/// How far the search of a segment came.
+pub enum Searched {
+    To(usize),
+    /// `barren_len` is the length at which it had nothing to give, or else 0.
+    Through {
+        barren_len: usize,
+    },
 }
 
 /// A segment in memory, as the cleaner's policy sees it.
@@ -112,6 +131,8 @@ pub struct Table {
     open_heads: VecDeque<SegmentId>,
     next_segment: u64,
     next_swap: u64,
+    next_turn: u64,
+    reconsidered: u64,
     holds: usize,
     /// Cleaned during a hold. They have left the log, and only keep tombstones alive.
     ghosts: Vec<SegmentId>,
@@ -127,6 +148,8 @@ impl Table {
             open_heads: VecDeque::new(),
             next_segment: 1,
             next_swap: 0,
+            next_turn: 0,
+            reconsidered: 0,
             holds: 0,
             ghosts: Vec::new(),
             events: Vec::new(),
@@ -174,7 +197,9 @@ impl Table {
     pub fn close(&mut self, segment: Arc<Segment>, debts: Debts) {
         let stored =
             self.home == Home::None || self.home == Home::CommandLog && segment.start.is_none();
+        let turn = self.take_turn();
         let row = self.row(segment.id);
+        row.turn = Some(turn);
         row.stored_len = segment.len();
         row.stored |= stored;
         if segment.start.is_none() {
@@ -226,6 +251,17 @@ impl Table {
 
     /// Starts a swap. The caller holds the memory of `removed` until readers have left it.
     pub fn swap(&mut self, added: Vec<SegmentId>, removed: Vec<SegmentId>) -> SwapId {
+        // Survivors queue about where the greater part of their entries did.
+        let weighted = |id| {
+            let row = &self.rows[id];
+            let weight = row.segment.as_ref().map_or(0, |segment| segment.len() as u128);
+            (u128::from(row.turn.unwrap_or(0)) * weight, weight)
+        };
+        let (sum, weight) =
+            removed.iter().map(weighted).fold((0, 0), |a, b| (a.0 + b.0, a.1 + b.1));
+        if let Some(mean) = sum.checked_div(weight) {
+            added.iter().for_each(|&id| self.row(id).turn = Some(mean as u64));
+        }
         for &id in &removed {
             let row = self.row(id);
             (row.segment, row.debts, row.tombstone_bytes) = (None, Debts::default(), 0);
@@ -350,5 +386,62 @@ impl Table {
             })
         };
         self.rows.values().filter_map(describe).collect()
+    }
+}
+
+/// The queue that is searched for cold items.
+impl Table {
+    fn take_turn(&mut self) -> u64 {
+        self.next_turn += 1;
+        self.next_turn
+    }
+
+    /// The turn that a segment gets which joins the queue now.
+    pub fn end_of_queue(&self) -> u64 {
+        self.next_turn + 1
+    }
+
+    fn queue(&self) -> impl Iterator<Item = (u64, &Row, &Arc<Segment>)> {
+        self.rows.values().filter_map(|row| {
+            let segment = row.segment.as_ref()?;
+            (segment.len() != row.barren_len && segment.live_item_bytes() > 0).then_some((
+                row.turn.unwrap_or(u64::MAX),
+                row,
+                segment,
+            ))
+        })
+    }
+
+    pub fn may_have_cold_items(&self) -> bool {
+        self.queue().next().is_some()
+    }
+
+    /// None if the first in the queue is being cleaned, or its turn is later than `last`.
+    pub fn claim_turn(&mut self, last: u64) -> Option<Turn> {
+        let (turn, row, segment) = self.queue().min_by_key(|(turn, ..)| *turn)?;
+        let segment = (turn <= last && !row.claimed).then(|| segment.clone())?;
+        self.row(segment.id).claimed = true;
+        Some(Turn { segment, reconsidered: self.reconsidered })
+    }
+
+    pub fn end_turn(&mut self, Turn { segment, reconsidered }: &Turn, searched: Searched) {
+        let (next, is_current) = (self.take_turn(), *reconsidered == self.reconsidered);
+        // A side log may have been abandoned.
+        let Some(row) = self.rows.get_mut(&segment.id) else { return };
+        row.claimed = false;
+        match searched {
+            Searched::To(offset) => segment.set_searched(offset),
+            Searched::Through { barren_len } => {
+                segment.set_searched(0);
+                row.turn = row.turn.map(|_| next);
+                row.barren_len = if is_current { barren_len } else { 0 };
+            }
+        }
+    }
+
+    /// Items that had to stay may now go.
+    pub fn reconsider(&mut self) {
+        self.reconsidered += 1;
+        self.rows.values_mut().for_each(|row| row.barren_len = 0);
     }
 }

@@ -1,5 +1,6 @@
 //! The files that mark a running node: the lock on its directory, and its process id.
 
+use std::collections::BTreeSet;
 use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
 
@@ -26,18 +27,26 @@ pub fn lock_dir(dir: &Path) -> Result<File> {
 
 /// Locks each directory that the node keeps files in.
 pub fn lock_data_dirs(config: &Config) -> Result<Vec<File>> {
-    let dirs = match (config.durability, &config.cluster) {
-        (Durability::Off, _) => return Ok(Vec::new()),
-        (_, Some(_)) => [&config.data_dir, &config.data_path],
-        (_, None) => [&config.data_path, &config.logs_path],
+    let mut dirs = match (config.durability, &config.cluster) {
+        (Durability::Off, _) => Vec::new(),
+        (_, Some(_)) => vec![&config.data_dir, &config.data_path],
+        (_, None) => vec![&config.data_path, &config.logs_path],
     };
-    for dir in dirs {
+    for dir in &dirs {
         SystemDisk.create_dir(dir).context(
             "cannot make the data directory; give a writable --data-dir, or --durability off for a plain cache",
         )?;
     }
-    let mut dirs = dirs.iter().map(|dir| dir.canonicalize()).collect::<Result<Vec<_>, _>>()?;
-    dirs.dedup();
+    if config.has_archive() {
+        SystemDisk
+            .create_dir(&config.tier.archive_path)
+            .context("cannot make the archive; give a writable --archive-path")?;
+        dirs.push(&config.tier.archive_path);
+    }
+    // One that cannot be made is a disk that has failed, and the cache goes on without it.
+    let caches = config.tier.caches.iter().map(|cache| &cache.path);
+    dirs.extend(caches.filter(|dir| SystemDisk.create_dir(dir).is_ok()));
+    let dirs = dirs.iter().map(|dir| dir.canonicalize()).collect::<Result<BTreeSet<_>, _>>()?;
     dirs.iter().map(|dir| lock_dir(dir)).collect()
 }
 

@@ -17,13 +17,14 @@ pub use files::lock_dir;
 
 use crate::cleaner::CleanerThreads;
 use crate::cluster::{Cluster, ClusterService, Environment, open_metadata};
-use crate::config::{ClusterConfig, Config, Durability, show_size};
+use crate::config::{ClusterConfig, Config, Durability, WhenFull, show_size};
 use crate::index::Seed;
 use crate::persist::Persistence;
 use crate::server::{Alone, Backend, Listener, Server};
 use crate::store::{Store, StoreOptions};
 use crate::sys::process::{StopSignals, raise_file_limit};
 use crate::sys::{BusyPoll, SystemClock, SystemDisk, Verbosity, blocking};
+use crate::tier::{DataSet, Tier};
 use crate::transport::{Credentials, Quic};
 use files::PidFile;
 
@@ -80,7 +81,8 @@ async fn serve(config: Arc<Config>, verbosity: Verbosity) -> Result<()> {
         let store =
             Store::new(options, Arc::new(SystemClock)).context("cannot set up the log's memory")?;
         _cleaners = Some(CleanerThreads::start(store.clone(), config.cleaner_threads)?);
-        Backend::Alone(Alone { store, persistence: None })
+        let tier = start_tier(&config, &store, DataSet::Transient, random)?;
+        Backend::Alone(Alone { store, tier, persistence: None })
     } else {
         // The ports are known to be free, and are not held while the node may still refuse to start.
         listeners.clear();
@@ -93,11 +95,14 @@ async fn serve(config: Arc<Config>, verbosity: Verbosity) -> Result<()> {
             started = start => started?,
             () = signals.received() => return Ok(()),
         };
+        let store = started.store.clone();
+        let tier = start_tier(&config, &store, DataSet::Durable(store.index.seed()), random)?;
         listeners = Listener::open_all(&config)?;
         tokio::spawn(started.clone().keep_checkpointing());
         (persistence, _cleaners) = (Some(started.clone()), Some(cleaners));
-        Backend::Alone(Alone { store: started.store.clone(), persistence: Some(started) })
+        Backend::Alone(Alone { store, tier, persistence: Some(started) })
     };
+    let tier = backend.tier().clone();
     let server =
         Server::new(config.clone(), backend, verbosity, start_workers(&config, busy_poll)?);
     announce(&config, &listeners);
@@ -117,11 +122,27 @@ async fn serve(config: Arc<Config>, verbosity: Verbosity) -> Result<()> {
     if let Some(cluster) = cluster {
         cluster.stop().await;
     }
+    tier.cache.save();
     if let Some(persistence) = persistence {
         persistence.command_log.sync().context("the last writes may be lost")?;
     }
     tracing::info!("stopped");
     Ok(())
+}
+
+/// For a lone node.
+fn start_tier(
+    config: &Config,
+    store: &Arc<Store>,
+    set: DataSet,
+    random: fastrand::Rng,
+) -> Result<Arc<Tier>> {
+    let tier = Tier::open(Arc::new(SystemDisk), &SystemClock, config, set, random)
+        .context("cannot open the archive")?;
+    tier.archive.list().into_iter().for_each(|(id, _)| store.spilled.list(id, false));
+    let (runtime, work) = (event_loop()?, tier.clone().run_alone(store.clone()));
+    std::thread::Builder::new().name("tier".into()).spawn(move || runtime.block_on(work))?;
+    Ok(tier)
 }
 
 async fn join(
@@ -170,6 +191,15 @@ fn announce(config: &Config, listeners: &[Listener]) {
         addresses.join(", "),
         show_size(config.memory)
     );
+    match config.when_full {
+        WhenFull::Refuse => {}
+        WhenFull::Evict => tracing::info!("when memory is full, cold items are evicted"),
+        WhenFull::Spill => tracing::info!(
+            "when memory is full, cold values are spilled to {}, behind {} of SSD cache",
+            config.tier.archive_path.display(),
+            show_size(config.tier.caches.iter().map(|cache| cache.size).sum())
+        ),
+    }
     match &config.cluster {
         None if config.durability == Durability::Off => {
             tracing::info!("durability is off: nothing outlives this process")

@@ -1,5 +1,6 @@
 //! Checkpoints, one at a time, and the record of how they went.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,8 +9,10 @@ use parking_lot::Mutex;
 
 use super::PersistOptions;
 use super::names::{FileKind, Stamp};
+use super::salvage::sound_entries;
 use super::snapshot::DraftSnapshot;
-use crate::store::Store;
+use crate::log::Entry;
+use crate::store::{SpillId, Spot, Store};
 use crate::sys::{Clock, Disk};
 
 #[derive(Clone, Copy, Default)]
@@ -29,6 +32,8 @@ pub struct Checkpoints {
     /// That of the newest file.
     stamp: Mutex<Stamp>,
     pub stats: Mutex<CheckpointStats>,
+    /// The spilled segments that the snapshot with this stamp names.
+    named: Mutex<(Stamp, Arc<BTreeSet<SpillId>>)>,
     /// Queues those who ask, so that they wait on no thread.
     pub turn: tokio::sync::Mutex<()>,
 }
@@ -42,7 +47,15 @@ impl Checkpoints {
         snapshot_bytes: u64,
     ) -> Self {
         let stats = Mutex::new(CheckpointStats { snapshot_bytes, ..CheckpointStats::default() });
-        Self { disk, clock, options, stamp: Mutex::new(stamp), stats, turn: Default::default() }
+        Self {
+            disk,
+            clock,
+            options,
+            stamp: Mutex::new(stamp),
+            stats,
+            named: Mutex::default(),
+            turn: Default::default(),
+        }
     }
 
     /// For a master in a cluster, whose command log is on its backups.
@@ -61,6 +74,23 @@ impl Checkpoints {
             last.map(|(stamp, _)| stamp).unwrap_or_default(),
             len.unwrap_or(0),
         ))
+    }
+
+    /// Those that the latest snapshot names. Each snapshot is read once.
+    pub fn spilled_segments(&self) -> Result<Arc<BTreeSet<SpillId>>> {
+        let mut named = self.named.lock();
+        let latest = FileKind::Snapshot.list(&*self.disk, &self.options.data_path)?.pop();
+        let Some((stamp, path)) = latest else { return Ok(Arc::default()) };
+        if named.0 != stamp {
+            let mut ids = BTreeSet::new();
+            let note = |entry: Entry<'_>| {
+                ids.extend(entry.header.is_stub().then(|| Spot::decode(entry.value()).segment));
+                Ok(())
+            };
+            sound_entries(&*self.disk, &path, note)?;
+            *named = (stamp, Arc::new(ids));
+        }
+        Ok(named.1.clone())
     }
 
     /// Writes a snapshot on this thread. `begin` gives its sequence number, and `sync_log` makes all

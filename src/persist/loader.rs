@@ -15,7 +15,7 @@ use super::names::Unusable;
 use super::reader::Run;
 use super::snapshot::PROGRESS_INTERVAL;
 use crate::index::KeyHash;
-use crate::log::{Entries, Entry, Header};
+use crate::log::{Entries, Entry};
 use crate::store::{Failure, Replay, ReplayStop, Store};
 
 /// Entries that are replayed in one hold of the lock.
@@ -168,11 +168,8 @@ impl Loader {
         let mut entries = Vec::with_capacity(CHUNK);
         for offsets in run.offsets.rchunks(CHUNK) {
             entries.clear();
-            entries.extend(offsets.iter().rev().map(|&offset| {
-                let bytes = &run.bytes[offset as usize..];
-                let header = Header::parse(bytes).expect("it was checked");
-                Entry { header, bytes: &bytes[..header.len()] }
-            }));
+            entries
+                .extend(offsets.iter().rev().map(|&at| Entry::trusted(&run.bytes[at as usize..])));
             loop {
                 match self.feed(&entries) {
                     Ok(()) => break,

@@ -36,6 +36,8 @@ const WAY_FORWARD: &str = "the files are untouched; restore them from a backup, 
                            which takes what is sound and keeps the originals";
 /// In async mode, how long writes gather before a sync.
 const ASYNC_PAUSE: Duration = Duration::from_millis(5);
+/// Fewer dead spilled segments than this are not worth a checkpoint.
+const MIN_DEAD_FILES: u128 = 8;
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const CHECKPOINT_RETRY_PAUSE: Duration = Duration::from_secs(5);
 
@@ -183,13 +185,15 @@ impl Persistence {
         }
         let PersistOptions { logs_path, run_len, .. } = &self.options;
         let begin = |stamp| Ok(self.command_log.rotate(logs_path, stamp, *run_len)?.sequence);
+        let unused = self.store.spilled.unused();
         let stamp = self.checkpoints.run(&self.store, begin, || Ok(self.command_log.sync()?))?;
+        self.store.spilled.release(unused);
         self.command_log.positions.lock().earlier_bytes = 0;
         Ok(FileKind::CommandLog.remove_before(&*self.checkpoints.disk, logs_path, stamp)?)
     }
 
-    /// Starts a checkpoint whenever the command logs have outgrown the snapshot, and has a step of
-    /// the wall clock recorded even if no client writes.
+    /// Starts a checkpoint whenever the command logs or the dead spilled segments have outgrown the
+    /// snapshot, and has a step of the wall clock recorded even if no client writes.
     pub async fn keep_checkpointing(self: Arc<Self>) {
         let log = &self.store.log;
         let skew = || i64::from(log.now()) - log.clock().wall().as_secs() as i64;
@@ -208,7 +212,10 @@ impl Persistence {
             let grown =
                 snapshot * u128::from(100 + u64::from(tunables.pct_snapshot.load(Relaxed))) / 100;
             let threshold = grown.max(u128::from(tunables.min_logsize_mb.load(Relaxed)) << 20);
-            let due = u128::from(positions.earlier_bytes + positions.flush.offset) > threshold;
+            let dead_files = self.store.spilled.unused().len() as u128;
+            let due = u128::from(positions.earlier_bytes + positions.flush.offset) > threshold
+                || dead_files >= MIN_DEAD_FILES
+                    && dead_files * self.store.spill_len() as u128 > snapshot;
             let idle = self.loader.is_done() && self.checkpoints.turn.try_lock().is_ok();
             if due && idle && self.checkpoint().await.is_err() {
                 tokio::time::sleep(CHECKPOINT_RETRY_PAUSE).await;

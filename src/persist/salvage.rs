@@ -12,6 +12,7 @@ use super::names::{FileKind, HEADER_LEN};
 use super::records::Standing;
 use super::{PersistOptions, start};
 use crate::cleaner::CleanerThreads;
+use crate::config::WhenFull;
 use crate::index::SlotSet;
 use crate::log::{Entry, FIXED_LEN, Header, Home, Version};
 use crate::store::{FlushState, Replay, Store, StoreOptions};
@@ -21,7 +22,7 @@ use crate::sys::{Clock, Disk, parent};
 const WINDOW: usize = 18 << 20;
 
 /// Calls `each` with every entry that passes its checksum, and returns how many bytes did not.
-fn sound_entries(
+pub fn sound_entries(
     disk: &dyn Disk,
     path: &Path,
     mut each: impl FnMut(Entry<'_>) -> Result<()>,
@@ -83,7 +84,12 @@ pub fn salvage(
         tracing::warn!("salvaging {}: {skipped} bytes are lost", path.display());
     }
     let store = Store::new(
-        StoreOptions { home: Home::None, version_floor: Some(highest), ..store },
+        StoreOptions {
+            home: Home::None,
+            when_full: WhenFull::Refuse,
+            version_floor: Some(highest),
+            ..store
+        },
         clock.clone(),
     )?;
     let cleaners = CleanerThreads::start(store.clone(), 1)?;

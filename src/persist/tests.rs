@@ -8,6 +8,7 @@ use std::time::Duration;
 use super::names::{FileKind, Unusable};
 use super::{PersistOptions, Persistence};
 use crate::config::Tunables;
+use crate::config::WhenFull;
 use crate::index::SlotSet;
 use crate::log::{Geometry, Home};
 use crate::store::tests::{Rig, SEED, flush_of, seeded, set_op};
@@ -44,6 +45,8 @@ impl Node {
             max_value_len: 16 << 10,
             seed: SEED,
             home: Home::CommandLog,
+            when_full: WhenFull::Refuse,
+            sticky_limit: usize::MAX,
             version_floor: None,
             time: None,
         };

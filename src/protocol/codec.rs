@@ -90,6 +90,7 @@ impl Codec {
                 self.replier.end_pipe(out);
                 meta::reply((command, key), flags.of(input), outcome, value, out);
             }
+            Form::Silent => {}
             Form::MetaDebug => {
                 self.replier.end_pipe(out);
                 meta::reply_debug(key, outcome, out);

@@ -15,7 +15,7 @@ pub use control::{Answer, Control, Scan, StatsGroup, Tunable};
 pub use meta::write_dump;
 
 use crate::config::{Dialect, Protocols};
-use crate::store::{Command, Expiry, Span};
+use crate::store::{Command, Expiry, Op, Span};
 
 /// The longest key of any dialect.
 pub const MAX_KEY_LEN: usize = 16_000;
@@ -30,6 +30,8 @@ pub struct Rules {
     pub dialect: Dialect,
     pub protocols: Protocols,
     pub max_value_len: usize,
+    /// As in any cache, a `set` that is too large takes the old value away, which would be stale.
+    pub evicts: bool,
     /// With the line end behind it, as ARCUS counts.
     pub max_element_len: usize,
     /// By shape.
@@ -82,6 +84,8 @@ pub enum Form {
     Meta(Span),
     MetaDebug,
     Binary(binary::Tag),
+    /// No client asked for it.
+    Silent,
 }
 
 /// Commands that can run together, each with its form.
@@ -98,6 +102,21 @@ impl Batch {
     fn push(&mut self, command: Command, form: Form) {
         self.commands.push(command);
         self.forms.push(form);
+    }
+
+    /// Where a key will lie once any base64 of it is overwritten.
+    #[inline]
+    fn decode_key(&mut self, mut key: Span, decoded: Option<Vec<u8>>) -> Span {
+        if let Some(decoded) = decoded {
+            key.len = decoded.len() as u32;
+            self.decoded_keys.push((key, decoded));
+        }
+        key
+    }
+
+    #[cold]
+    fn discard(&mut self, key: Span) {
+        self.push(Command::new(Op::Delete, key, Span::default()), Form::Silent);
     }
 
     fn clear(&mut self) {

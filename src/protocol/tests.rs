@@ -129,6 +129,7 @@ fn the_largest_numbers_are_taken_and_larger_ones_refused() {
 /// What is sent if the commands of `input` have these outcomes, and where parsing stops next.
 fn reply_with(input: &str, outcomes: &[Outcome]) -> (String, Stop) {
     let rules = Rules {
+        evicts: true,
         dialect: Dialect::Memcached,
         protocols: Protocols::Auto,
         max_value_len: 9,

@@ -10,9 +10,11 @@ use crate::log::LogPosition;
 use crate::persist::Persistence;
 use crate::store::walk::{Page, Query};
 use crate::store::{Command, Expiry, Failure, Flush, Outcome, Scratch, Store};
+use crate::tier::Tier;
 
 pub struct Alone {
     pub store: Arc<Store>,
+    pub tier: Arc<Tier>,
     /// None with durability off.
     pub persistence: Option<Arc<Persistence>>,
 }
@@ -121,6 +123,9 @@ impl Alone {
         let writes = || run.iter().any(|command| command.op.is_write());
         if !self.confirm(config, ticket, progress.depends_on, writes).await {
             replies.take_back(bookmark, Failure::NotSynced);
+        }
+        if scratch.fetched.is_wanting() {
+            Box::pin(self.tier.fetch(&self.store, &self.tier.archive, &mut scratch.fetched)).await;
         }
     }
 }

@@ -31,6 +31,7 @@ use crate::config::Config;
 use crate::index::Seed;
 use crate::store::Store;
 use crate::sys::{BusyPoll, Verbosity};
+use crate::tier::Tier;
 use clients::Clients;
 use connection::Connection;
 use counters::{Counter, Totals};
@@ -46,6 +47,13 @@ pub enum Backend {
 }
 
 impl Backend {
+    pub fn tier(&self) -> &Arc<Tier> {
+        match self {
+            Self::Alone(alone) => &alone.tier,
+            Self::Cluster(cluster) => &cluster.tier,
+        }
+    }
+
     fn store(&self) -> Arc<Store> {
         match self {
             Self::Alone(alone) => alone.store.clone(),

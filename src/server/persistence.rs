@@ -33,7 +33,7 @@ impl Server {
         let config = &self.config;
         stat("use_persistence", &on_off(config.durability != Durability::Off));
         let (checkpoints, lsns, loading, recovery) = match &self.backend {
-            Backend::Alone(Alone { persistence: Some(persistence), store }) => {
+            Backend::Alone(Alone { persistence: Some(persistence), store, .. }) => {
                 let positions = *persistence.command_log.positions.lock();
                 let unwritten = store.log.end().0.saturating_sub(positions.taken.0);
                 let write = Lsn { offset: positions.flush.offset + unwritten, ..positions.flush };
@@ -54,7 +54,7 @@ impl Server {
                     .iter()
                     .any(|member| member.name == status.node && member.slots_recovering > 0);
                 (
-                    &cluster.checkpoints,
+                    &*cluster.checkpoints,
                     positions.map(|position| Lsn { file: master.0, offset: position.0 }),
                     loading,
                     None,

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Server;
 use super::persistence::on_off;
-use crate::config::Tunables;
+use crate::config::{Tunables, WhenFull};
 use crate::protocol::{Answer, Rules, Tunable};
 
 impl Server {
@@ -17,6 +17,7 @@ impl Server {
             dialect: config.dialect,
             protocols: config.protocols,
             max_value_len: config.max_value_len,
+            evicts: config.when_full == WhenFull::Evict,
             max_element_len: tunables.max_element_bytes.load(Relaxed) as usize,
             max_elements: tunables.max_elements.each_ref().map(|limit| limit.load(Relaxed)),
         }
@@ -92,7 +93,7 @@ impl Server {
         let resized =
             store.retry(self.config.patience, || store.resize(memory)).await.unwrap_or(false);
         // It may have fallen part of the way. Rising waits for nothing.
-        if !resized && store.log.geometry().memory() < before {
+        if !resized {
             let _ = store.resize(before);
         }
         resized

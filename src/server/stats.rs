@@ -4,13 +4,15 @@ use std::fmt::Display;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::counters::{Counter, NAMES, Totals};
+use super::persistence::on_off;
 use super::{Backend, Server};
 use crate::cleaner::Subject;
-use crate::config::Protocols;
+use crate::config::{Protocols, WhenFull};
 use crate::log::Usage;
 use crate::protocol::{Answer, StatsGroup, Tunable};
 use crate::store::Store;
 use crate::sys::process::cpu_time;
+use crate::tier::Tier;
 
 pub(super) type Stat<'a> = &'a mut dyn FnMut(&str, &dyn Display);
 
@@ -34,6 +36,7 @@ impl Server {
                 stat("scrubber:cleaned", &store.cleaner.stats.items_reclaimed.load(Relaxed));
             }
             StatsGroup::Log => log(&store, stat),
+            StatsGroup::Tier => tier(&store, self.backend.tier(), stat),
             StatsGroup::Cluster => self.cluster(stat),
             StatsGroup::Persistence => self.persistence_stats(stat),
             StatsGroup::Reset => {
@@ -81,10 +84,11 @@ impl Server {
         stat("bytes", &store.item_bytes());
         stat("curr_items", &store.index.len());
         stat("reclaimed", &store.cleaner.stats.items_reclaimed.load(Relaxed));
+        stat("evictions", &store.shedding.evicted.load(Relaxed));
+        stat("evicted_unfetched", &store.shedding.evicted_unfetched.load(Relaxed));
+        stat("sticky_bytes", &store.sticky_bytes());
         // Monitoring tools expect these, and ramlog never does what they count.
-        for name in
-            ["evictions", "evicted_unfetched", "listen_disabled_num", "auth_cmds", "auth_errors"]
-        {
+        for name in ["listen_disabled_num", "auth_cmds", "auth_errors"] {
             stat(name, &0);
         }
     }
@@ -119,7 +123,8 @@ impl Server {
                 .collect::<Vec<_>>()
                 .join(","),
         );
-        stat("evictions", &"off");
+        stat("evictions", &on_off(config.when_full == WhenFull::Evict));
+        stat("sticky_limit", &config.sticky_limit.min(store.log.geometry().memory()));
         stat("num_threads", &config.threads);
         stat("cas_enabled", &"yes");
         stat("tcp_backlog", &config.backlog);
@@ -135,7 +140,7 @@ impl Server {
         stat("item_size_max", &config.max_value_len);
         stat("flush_enabled", &yes_no(config.flush_enabled));
         stat("durability", &self.durability().name());
-        stat("when_full", &"refuse");
+        stat("when_full", &config.when_full.name());
         stat("segment_size", &config.segment_len);
         stat("cleaner_threads", &config.cleaner_threads);
         stat("busy_poll_us", &config.busy_poll.as_micros());
@@ -153,7 +158,7 @@ impl Server {
         if store.index.len() > 0 {
             stat("items:1:number", &store.index.len());
             stat("items:1:mem_requested", &store.item_bytes());
-            stat("items:1:evicted", &0);
+            stat("items:1:evicted", &store.shedding.evicted.load(Relaxed));
             stat("items:1:outofmemory", &self.totals()[Counter::StoreNoMemory as usize]);
             stat("items:1:reclaimed", &store.cleaner.stats.items_reclaimed.load(Relaxed));
         }
@@ -220,4 +225,27 @@ fn log(store: &Store, stat: Stat<'_>) {
     stat("compactions", &cleaner.compactions.load(Relaxed));
     stat("combined_cleanings", &cleaner.combined_cleanings.load(Relaxed));
     stat("cleaner_bytes_copied", &cleaner.bytes_copied.load(Relaxed));
+}
+
+fn tier(store: &Store, tier: &Tier, stat: Stat<'_>) {
+    let (cache, segments, stats) = (tier.cache.usage(), store.spilled.usage(), &tier.stats);
+    stat("ssd_hits", &stats.hits.load(Relaxed));
+    stat("ssd_misses", &stats.misses.load(Relaxed));
+    stat("ssd_fills", &stats.fills.load(Relaxed));
+    stat("ssd_files", &cache.files);
+    stat("ssd_used_bytes", &cache.used_bytes);
+    stat("ssd_capacity_bytes", &cache.capacity_bytes);
+    stat("ssd_evicted_files", &tier.cache.evicted_files.load(Relaxed));
+    stat("ssd_disks", &cache.disks);
+    stat("ssd_failed_disks", &cache.failed_disks);
+    stat("spilled_items", &store.spilled.stubs());
+    stat("spilled_bytes", &segments.iter().map(|(live, _)| live).sum::<usize>());
+    stat("spilled_segments", &segments.len());
+    stat("stub_bytes", &store.spilled.stub_bytes());
+    stat("archive_bytes", &tier.archive.bytes());
+    stat("segments_spilled", &stats.spilled_segments.load(Relaxed));
+    stat("segments_cleaned", &stats.cleaned_segments.load(Relaxed));
+    stat("items_brought_back", &stats.brought_back.load(Relaxed));
+    stat("failed_reads", &stats.failed_reads.load(Relaxed));
+    stat("spilling_fails", &store.shedding.is_failing());
 }

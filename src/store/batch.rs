@@ -20,8 +20,8 @@ pub struct Progress {
 }
 
 impl Store {
-    /// Runs hashed commands in order from `progress.done`, until they end, the log is busy, or
-    /// `emit`, which gets each one's number, outcome and value, returns false.
+    /// Runs hashed commands in order from `progress.done`, until they end, the log is busy, `scratch`
+    /// wants spilled values, or `emit`, which gets each one's number, outcome and value, returns false.
     pub fn execute(
         &self,
         commands: &[Command],
@@ -74,14 +74,24 @@ impl Store {
                     break;
                 }
             }
-            if session.appender.take().is_some() && self.index.is_crowded() {
-                self.index.grow(window.len(), &mut scratch.entry);
+            if session.appender.take().is_some() {
+                if self.index.is_crowded() {
+                    self.index.grow(window.len(), &mut scratch.entry);
+                }
+                self.shed_if_short();
+            }
+            if scratch.fetched.is_wanting() {
+                self.want_values(&commands[progress.done + 1..], data, pinned, scratch);
+                return Ok(());
             }
             scratch.answer.clear();
             scratch.answer.shrink_to(64 << 10);
             if !go_on? {
                 break;
             }
+        }
+        if progress.done == commands.len() {
+            scratch.fetched.clear();
         }
         Ok(())
     }

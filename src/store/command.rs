@@ -6,7 +6,7 @@ use std::fmt;
 
 use rkyv::{Archive, Deserialize, Serialize};
 
-use super::{CollectionOp, Facts, Listing, Meta, Status, Step};
+use super::{CollectionOp, Facts, Listing, Meta, Status, Step, Verb};
 use crate::index::{KeyHash, Seed};
 use crate::log::Header;
 
@@ -118,6 +118,22 @@ impl Op {
             _ => true,
         }
     }
+
+    /// Whether it needs the value of a plain item.
+    pub fn reads_value(&self) -> bool {
+        let joins = |mode: &Mode| matches!(mode, Mode::Append | Mode::Prepend);
+        match self {
+            Self::Get | Self::GetAndTouch(_) | Self::Count(_) => true,
+            Self::Store { mode, .. } => joins(mode),
+            Self::Meta(meta) => match &meta.verb {
+                Verb::Fetch(fetch) => fetch.value,
+                Verb::Store(mode) => joins(mode),
+                Verb::Count { .. } => true,
+                Verb::Delete { .. } => false,
+            },
+            Self::Touch(_) | Self::Delete | Self::Collection(_) => false,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
@@ -200,6 +216,8 @@ pub enum Failure {
     Loading,
     /// The write took effect.
     AnswerLost,
+    CannotSpill,
+    SpilledUnreadable,
 }
 
 impl fmt::Display for Failure {
@@ -216,6 +234,8 @@ impl fmt::Display for Failure {
             Self::AnswerLost => {
                 "the command took effect, but its long answer was lost in a failover"
             }
+            Self::CannotSpill => "out of memory, and nothing can be spilled: the archive's disk is full, missing or failing",
+            Self::SpilledUnreadable => "the spilled value cannot be read: its archive file is missing, damaged or out of reach",
             Self::TooFewBackups => "too few backups are alive",
             Self::NoMaster => "no master could serve the key in time; see ramlog cluster status",
             Self::OutcomeUnknown => "outcome unknown: the master did not confirm the request",

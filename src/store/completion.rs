@@ -210,7 +210,7 @@ impl Session<'_> {
         if let Some(outcome) = self.recall(ticket, scratch) {
             return Ok((outcome, None));
         }
-        let (store, arena) = (self.store, self.store.log.arena());
+        let store = self.store;
         let max_kept_len = match command.op {
             Op::GetAndTouch(_) | Op::Meta(_) | Op::Collection(_) => {
                 MAX_KEPT_LEN.min(store.log.geometry().segment_len / 16)
@@ -223,8 +223,8 @@ impl Session<'_> {
         let (outcome, item) = answer?;
 
         // Even a write that changed nothing is recorded, or a straggler could run it later.
-        let value = item.map_or(&scratch.answer[..], |(at, header)| {
-            arena.view(at, header.value_range(), &mut scratch.entry)
+        let value = item.map_or(&scratch.answer[..], |found| {
+            store.value(&found, &scratch.fetched, &mut scratch.entry)
         });
         scratch.value.clear();
         if value.len() <= max_kept_len {

@@ -4,11 +4,12 @@
 //! judge: it may have prolonged a collection whose elements it lacks, or put off a flush.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{AcqRel, Relaxed};
+use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
 
 use super::Store;
 use super::collection::{COLLECTION_COST, CollectionId, ELEMENT_COST, Elements};
 use crate::cleaner::Subject;
+use crate::config::WhenFull;
 use crate::index::{Cursor, Index, KeyHash, Slot, SlotSet};
 
 /// A copy ends at about this length.
@@ -21,18 +22,33 @@ const MAX_STEPS: usize = 16;
 const INDEX_COST: u64 = 16;
 
 /// While this lives, the store keeps what replay could otherwise undo or miss.
-pub struct Loading(Arc<Store>, u64);
+pub struct Loading {
+    store: Arc<Store>,
+    slots: SlotSet,
+    flush_count: u64,
+    expected: usize,
+}
 
 impl Store {
     /// `promise` bytes are kept free for what is to come.
-    pub fn begin_takeover(self: &Arc<Self>, promise: usize) -> Loading {
+    pub fn begin_takeover(self: &Arc<Self>, slots: &SlotSet, promise: usize) -> Loading {
         // A purge that is under way would overlook what is loaded behind it.
         let mut purge = self.purge.lock();
         *purge = None;
         self.loads.fetch_add(1, AcqRel);
+        let expected = if self.shedding.when_full == WhenFull::Refuse { 0 } else { promise };
+        if self.shedding.expected.fetch_add(expected, Relaxed) == 0 {
+            self.shedding.expected_since.store(self.log.end().0, Relaxed);
+        }
         self.promised.fetch_add(promise, Relaxed);
+        slots.iter().for_each(|slot| self.arriving[slot.index()].store(true, Release));
         self.log.hold_tombstones();
-        Loading(self.clone(), self.log.flush_count())
+        Loading {
+            store: self.clone(),
+            slots: slots.clone(),
+            flush_count: self.log.flush_count(),
+            expected,
+        }
     }
 
     /// Keeps the cleaner from dropping anything of exactly these slots.
@@ -40,9 +56,12 @@ impl Store {
         let thaws = |slot: &Slot| {
             self.frozen[slot.index()].swap(slots.contains(*slot), AcqRel) && !slots.contains(*slot)
         };
-        // A sweep may have passed over their flushed items.
-        if Slot::all().filter(thaws).count() > 0 && self.flushes.has_any() {
-            self.log.note_flush();
+        if Slot::all().filter(thaws).count() > 0 {
+            self.log.reconsider();
+            // A sweep may have passed over their flushed items.
+            if self.flushes.has_any() {
+                self.log.note_flush();
+            }
         }
     }
 
@@ -153,8 +172,7 @@ impl Store {
                     locked.find(|at| arena.header_if_key(at, &key, &mut scratch).map(|_| at))
                 {
                     locked.remove(cell, Default::default());
-                    self.log.account(0, Some((at, header.len())));
-                    self.forget(&header, hash);
+                    self.on_removed(at, &header, hash);
                 }
             }
         }
@@ -166,7 +184,10 @@ impl Store {
 
 impl Drop for Loading {
     fn drop(&mut self) {
-        let Self(store, flush_count) = self;
+        let Self { store, slots, flush_count, expected } = self;
+        store.shedding.expected.fetch_sub(*expected, Relaxed);
+        slots.iter().for_each(|slot| store.arriving[slot.index()].store(false, Release));
+        store.log.reconsider();
         if store.loads.fetch_sub(1, AcqRel) == 1 {
             store.promised.store(0, Relaxed);
             store.held.store(0, Relaxed);

@@ -2,7 +2,7 @@
 
 use super::session::{Answer, Fields, Found, Session, Target};
 use super::{Failure, Mode, Op, Outcome, Scratch, Step};
-use crate::log::{Busy, Header};
+use crate::log::{Busy, Header, Marks};
 
 /// The new item's header, or the outcome if there is none.
 pub(super) type Written = Result<Header, Outcome>;
@@ -68,17 +68,22 @@ impl Session<'_> {
             }
             (Mode::Cas(_), None) => Outcome::NotFound,
             (Mode::Cas(token), Some((_, old))) if token != old.cas_token() => Outcome::Exists,
-            (Mode::Append | Mode::Prepend, Some((_, old)))
-                if old.value_len as usize + value.len() > self.store.max_value_len =>
+            (Mode::Append | Mode::Prepend, Some(found))
+                if self.store.value_len(&found) as usize + value.len()
+                    > self.store.max_value_len =>
             {
                 Outcome::NotStored
             }
-            (Mode::Append | Mode::Prepend, Some((at, old))) => {
+            (Mode::Append | Mode::Prepend, Some(found @ (_, old))) => {
                 let (before, after) =
                     if mode == Mode::Prepend { (value, &[][..]) } else { (&[][..], value) };
                 scratch.value.clear();
                 scratch.value.extend_from_slice(before);
-                self.store.log.arena().copy_to(at, old.value_range(), &mut scratch.value);
+                scratch.value.extend_from_slice(self.store.value(
+                    &found,
+                    &scratch.fetched,
+                    &mut scratch.entry,
+                ));
                 scratch.value.extend_from_slice(after);
                 let fields = Fields { token: fields.token, ..Fields::kept(&old) };
                 return Ok(self.put(target, fields, &scratch.value)?.map_err(Outcome::Failed));
@@ -91,7 +96,7 @@ impl Session<'_> {
     pub(super) fn count(
         &mut self,
         target: &Target<'_, '_>,
-        (at, old): Found,
+        found @ (_, old): Found,
         step: Step,
         mut fields: Fields,
         scratch: &mut Scratch,
@@ -99,13 +104,13 @@ impl Session<'_> {
         if old.is_collection() {
             return Ok(Err(Outcome::WrongType));
         }
-        let value = self.store.log.arena().view(at, old.value_range(), &mut scratch.value);
+        let value = self.store.value(&found, &scratch.fetched, &mut scratch.value);
         let Some(number) = step.apply(value) else { return Ok(Err(Outcome::NotNumeric)) };
         let mut digits = itoa::Buffer::new();
         let digits = digits.format(number).as_bytes();
         // memcached makes a new item only for a longer number, and clients can tell.
         if digits.len() <= value.len() {
-            (fields.marks, fields.in_place) = (old.marks, true);
+            (fields.marks, fields.in_place) = (old.marks.with(Marks::SPILLED, false), true);
         }
         Ok(self.put(target, fields, digits)?.map(|new| (number, new)).map_err(Outcome::Failed))
     }

@@ -101,16 +101,22 @@ impl Session<'_> {
         key: &[u8],
         hash: KeyHash,
         scratch: &mut Scratch,
-    ) -> Option<Answer> {
-        let Verb::Fetch(fetch) = &meta.verb else { return None };
-        match self.find(key, hash, scratch) {
+    ) -> Result<Option<Answer>, Busy> {
+        let Verb::Fetch(fetch) = &meta.verb else { return Ok(None) };
+        Ok(match self.find(key, hash, scratch) {
             None => Some((Outcome::NotFound, None)),
             Some((_, (_, header))) if fetch.claims && is_unclaimed(&header) => None,
             Some((cell, found)) => {
+                if fetch.value
+                    && let Some(failure) =
+                        self.store.await_value(key, &found, &mut scratch.fetched)?
+                {
+                    return Ok(Some((Outcome::Failed(failure), None)));
+                }
                 let facts = self.read(fetch, hash, cell, found);
                 Some((Outcome::Item(facts), fetch.value.then_some(found)))
             }
-        }
+        })
     }
 
     fn facts(&self, header: &Header) -> Facts {
@@ -129,7 +135,8 @@ impl Session<'_> {
     fn read(&self, fetch: &Fetch, hash: KeyHash, cell: Cell<'_>, (at, header): Found) -> Facts {
         let accesses = &self.store.accesses;
         let idle = if fetch.idle { accesses.idle(hash, header.version, self.now) } else { 0 };
-        let facts = Facts { idle, fetched: cell.was_fetched(), ..self.facts(&header) };
+        let len = self.store.value_len(&(at, header));
+        let facts = Facts { idle, len, fetched: cell.was_fetched(), ..self.facts(&header) };
         if fetch.bump {
             cell.note_fetched(at);
             accesses.note_if_watched(hash, self.now);

@@ -6,6 +6,7 @@ mod collection;
 mod command;
 mod completion;
 mod flush;
+mod ghosts;
 mod handover;
 mod items;
 mod meta;
@@ -13,6 +14,9 @@ mod purge;
 mod replay;
 mod scan;
 mod session;
+mod shed;
+mod spilled;
+mod stubs;
 #[cfg(test)]
 pub mod tests;
 pub mod walk;
@@ -33,9 +37,11 @@ pub use flush::{Flush, FlushState};
 pub use meta::{Facts, Fetch, Meta, Verb};
 pub use replay::{Replay, ReplayStop};
 pub use session::Scratch;
+pub use spilled::{Fetched, SpillId, SpilledSegments, Spot};
+pub use stubs::Moved;
 
 use crate::cleaner::{Cleaner, Subject};
-use crate::config::{Config, Durability, memory_range};
+use crate::config::{Config, Durability, WhenFull, memory_range};
 use crate::index::{Index, KeyHash, Seed, Slot};
 use crate::log::{Address, Busy, ElementKey, Entry, Geometry, Header, Home, Log, Version};
 use crate::sys::Clock;
@@ -43,6 +49,8 @@ use access::Accesses;
 use completion::Completions;
 use flush::Flushes;
 use purge::Purge;
+use session::Found;
+use shed::Shedding;
 
 /// A change that grows an item by no more than this passes in a full store: a touch, a counter.
 const SMALL_GROWTH: usize = 20;
@@ -53,6 +61,9 @@ pub struct StoreOptions {
     pub max_value_len: usize,
     pub seed: Seed,
     pub home: Home,
+    pub when_full: WhenFull,
+    /// The most bytes of sticky items.
+    pub sticky_limit: usize,
     /// Where an earlier run's versions and clock have got to, if there was one.
     pub version_floor: Option<Version>,
     pub time: Option<Duration>,
@@ -71,6 +82,8 @@ impl StoreOptions {
             max_value_len: config.max_value_len,
             seed,
             home,
+            when_full: config.when_full,
+            sticky_limit: config.sticky_limit,
             version_floor: None,
             time: None,
         }
@@ -81,6 +94,8 @@ pub struct Store {
     pub log: Log,
     pub index: Index,
     pub cleaner: Cleaner,
+    pub shedding: Shedding,
+    pub spilled: SpilledSegments,
     flushes: Flushes,
     collections: Collections,
     completions: Completions,
@@ -98,12 +113,14 @@ pub struct Store {
     held: AtomicUsize,
     /// By slot: another master is copying it, so the cleaner must drop nothing of it.
     frozen: Box<[AtomicBool]>,
+    /// By slot: it is being taken over, so the item of a key may not be its latest yet.
+    arriving: Box<[AtomicBool]>,
     writable: AtomicBool,
 }
 
 impl Store {
     pub fn new(options: StoreOptions, clock: Arc<dyn Clock>) -> io::Result<Arc<Self>> {
-        let StoreOptions { geometry, max_value_len, seed, home, version_floor, time } = options;
+        let StoreOptions { geometry, max_value_len, seed, home, version_floor, time, .. } = options;
         // With nothing stored, only the clock can keep a restart from repeating CAS tokens. This
         // allows eight million writes a second, and lasts for centuries from its start in 2026.
         let by_clock = Version(
@@ -121,6 +138,9 @@ impl Store {
             completions: Completions::default(),
             loads: AtomicUsize::new(0),
             cleaner: Cleaner::default(),
+            shedding: Shedding::new(&options),
+            spilled: SpilledSegments::default(),
+            arriving: Slot::all().map(|_| AtomicBool::new(false)).collect(),
             flushes: Flushes::new(),
             max_value_len,
             capacity: geometry.capacity().into(),
@@ -149,15 +169,22 @@ impl Store {
         let wanted = Geometry::new(memory, old.segment_len);
         let in_reach = memory_range(old.segment_len).contains(&memory)
             && wanted.seglets <= self.log.arena().seglets();
-        if !in_reach || wanted.seglets < old.seglets && self.used_or_promised() > wanted.capacity()
-        {
+        if !in_reach {
             return Ok(false);
         }
+        if wanted.seglets < old.seglets && self.used_or_promised() > wanted.capacity() {
+            if self.used_or_promised().saturating_sub(self.sheddable()) > wanted.capacity() {
+                return Ok(false);
+            }
+            self.capacity.store(wanted.capacity(), Relaxed);
+            return if self.is_making_room(0) { Err(Busy) } else { Ok(false) };
+        }
+        self.capacity.store(wanted.capacity().min(old.capacity()), Relaxed);
         let mut geometry = old;
         while geometry.seglets != wanted.seglets {
             geometry.seglets = wanted.seglets.max(geometry.seglets - old.seglets_per_segment() / 4);
             self.log.pool().set_limit(geometry.seglets).then_some(()).ok_or(Busy)?;
-            self.capacity.store(geometry.capacity(), Relaxed);
+            self.capacity.store(geometry.capacity().min(wanted.capacity()), Relaxed);
             self.slack.store(geometry.slack(), Relaxed);
         }
         Ok(true)
@@ -175,13 +202,17 @@ impl Store {
         self.item_bytes() + self.index_bytes()
     }
 
-    fn is_loading(&self) -> bool {
+    pub fn is_loading(&self) -> bool {
         self.loads.load(Acquire) > 0
     }
 
     #[inline]
     pub fn used_or_promised(&self) -> usize {
-        self.used() + self.promised.load(Relaxed) + self.held.load(Relaxed)
+        let promised = match self.promised.load(Relaxed) {
+            0 => 0,
+            promised => self.promise_in_force(promised),
+        };
+        self.used() + promised + self.held.load(Relaxed)
     }
 
     /// Whether a store that had `used` bytes can be loaded into one of this geometry.
@@ -221,6 +252,7 @@ impl Store {
         self.loads.store(0, Release);
         self.index.expect(0);
         self.log.set_reclaim_limit(u32::MAX);
+        self.log.reconsider();
     }
 
     /// A flush may have come between the check of a loaded item and its arrival in a segment.
@@ -240,15 +272,18 @@ impl Store {
         self.writable.swap(writable, Relaxed)
     }
 
-    /// How many more bytes of entries and index would fit.
+    /// How many more bytes of entries and index would fit, if need be in place of cold items.
     pub fn room(&self) -> usize {
-        self.capacity().saturating_sub(self.used_or_promised())
+        let promised = self.promised.load(Relaxed);
+        let arrived = self.shedding.expected.load(Relaxed).saturating_sub(promised);
+        (self.capacity() + self.sheddable().saturating_sub(arrived) / 4 * 3)
+            .saturating_sub(self.used() + promised + self.held.load(Relaxed))
     }
 
     /// Whether an entry of `len` bytes may be stored, perhaps in place of one of `replaced_len`.
     #[inline]
     fn admits(&self, len: usize, replaced_len: Option<usize>) -> Result<bool, Busy> {
-        self.unless_reclaiming(Self::used_or_promised, |used| match replaced_len {
+        self.unless_reclaiming(len, Self::used_or_promised, |used| match replaced_len {
             None => used + len <= self.capacity(),
             Some(old) => {
                 let stays_within = len <= old + SMALL_GROWTH
@@ -269,13 +304,16 @@ impl Store {
 
     /// More lenient than `admits`, so that whatever one store held fits another of its size.
     fn admits_recovered(&self, len: usize) -> Result<bool, Busy> {
-        self.unless_reclaiming(Self::used, |used| used + len <= self.capacity() + self.slack() / 2)
+        self.unless_reclaiming(len, Self::used, |used| {
+            used + len <= self.capacity() + self.slack() / 2
+        })
     }
 
-    /// Expired and flushed items count as live until they are swept, so a refusal waits for that.
+    /// Expired, flushed and cold items count until they are gone, so a refusal waits for that.
     #[inline]
     fn unless_reclaiming(
         &self,
+        len: usize,
         used: impl Fn(&Self) -> usize,
         fits: impl Fn(usize) -> bool,
     ) -> Result<bool, Busy> {
@@ -283,12 +321,44 @@ impl Store {
             return Ok(true);
         }
         // Asked again, since a sweep may have ended just now.
-        if self.is_reclaiming() { Err(Busy) } else { Ok(fits(used(self))) }
+        if self.is_making_room(len) || self.is_reclaiming() {
+            Err(Busy)
+        } else {
+            Ok(fits(used(self)))
+        }
     }
 
     /// Whether some of what counts as live may be about to go. If so, hurries it.
     pub fn is_reclaiming(&self) -> bool {
         self.cleaner.may_reclaim(self) || self.is_purging()
+    }
+
+    /// Accounts for a change of a key's item, under its lock.
+    #[inline]
+    fn account(&self, born: Option<&Found>, died: Option<&Found>) {
+        let is_special = |(_, header): &&Found| header.is_stub() || header.expires == STICKY;
+        born.filter(is_special).inspect(|found| self.count_special(found, 1));
+        died.filter(is_special).inspect(|found| self.count_special(found, -1));
+        self.log
+            .account(born.map_or(0, |(_, new)| new.len()), died.map(|(at, old)| (*at, old.len())));
+    }
+
+    #[cold]
+    fn count_special(&self, found @ (_, header): &Found, sign: isize) {
+        if header.expires == STICKY {
+            self.shedding.sticky_bytes.fetch_add((sign * header.len() as isize) as usize, Relaxed);
+        }
+        if header.is_stub() {
+            self.spilled.count(self.spot(found), header.len(), sign);
+        }
+    }
+
+    /// What depends on an item goes with it.
+    #[inline]
+    fn forget(&self, header: &Header, hash: KeyHash) {
+        if header.is_collection() {
+            self.collections.discard(&self.log, CollectionId::of(header, hash));
+        }
     }
 
     /// Whether clients may see an item that the index has.
@@ -339,10 +409,13 @@ impl Subject for Store {
     }
 
     #[inline]
-    fn forget(&self, header: &Header, hash: KeyHash) {
-        if header.is_collection() {
-            self.collections.discard(&self.log, CollectionId::of(header, hash));
-        }
+    fn on_removed(&self, at: Address, header: &Header, hash: KeyHash) {
+        self.account(None, Some(&(at, *header)));
+        self.forget(header, hash);
+    }
+
+    fn shed(&self) -> bool {
+        self.shed_some()
     }
 
     fn move_element(&self, key: ElementKey<'_>, at: Address, copy: impl FnOnce() -> Address) {
@@ -355,7 +428,7 @@ impl Subject for Store {
 
     #[inline]
     fn index_bytes(&self) -> usize {
-        self.index.bytes() + self.collections.bytes()
+        self.index.bytes() + self.collections.bytes() + self.shedding.ghosts.bytes()
     }
 
     fn tick(&self) -> bool {

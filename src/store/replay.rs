@@ -11,7 +11,7 @@ use std::sync::Arc;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::collection::{COLLECTION_COST, CollectionId, ELEMENT_COST, Elements, Ref};
-use super::{FlushState, Store};
+use super::{FlushState, STICKY, Store};
 use crate::cleaner::Subject;
 use crate::index::{KeyHash, SlotSet};
 use crate::log::{Busy, ElementKey, Entries, Entry, Header, Kind, SideLog, SwapId, tombstone_len};
@@ -229,7 +229,6 @@ impl Replay {
             return Ok(());
         }
         let len = if kills { 0 } else { entry.bytes.len() };
-        let old = loaded.map(|(_, (at, old))| (at, old.len()));
         if !kills && !store.admits_recovered(len)? {
             return Err(ReplayStop::Full);
         }
@@ -256,16 +255,16 @@ impl Replay {
                 store.forget(&old, hash);
             }
             if let Some(id) = opens {
-                store.collections.open(id);
+                store.collections.open(id, entry.header.expires == STICKY);
                 self.unfinished.insert(id);
                 store.keep_promise(COLLECTION_COST);
             }
-            if kills {
-                locked.remove(cell, Default::default());
-            } else {
-                locked.set(cell, self.side.append(entry));
+            let born = (!kills).then(|| (self.side.append(entry), entry.header));
+            match born {
+                Some((at, _)) => locked.set(cell, at),
+                None => locked.remove(cell, Default::default()),
             }
-            log.account(len, old);
+            store.account(born.as_ref(), loaded.as_ref().map(|(_, old)| old));
             store.keep_promise(len);
         }
         if kills {
@@ -333,8 +332,7 @@ impl Replay {
                 let locked = index.lock(hash);
                 if let Some(cell) = locked.cell_of(at) {
                     locked.remove(cell, Default::default());
-                    log.account(0, Some((at, header.len())));
-                    self.store.forget(&header, hash);
+                    self.store.on_removed(at, &header, hash);
                 }
             }
         }

@@ -2,7 +2,7 @@
 
 use crossbeam_epoch::Guard;
 
-use super::{Command, Failure, Op, Outcome, Store, Ticket};
+use super::{CollectionId, Command, Failure, Fetched, Op, Outcome, STICKY, Store, Ticket};
 use crate::cleaner::Subject;
 use crate::index::{Cell, KeyHash, Locked};
 use crate::log::{
@@ -16,6 +16,7 @@ pub struct Scratch {
     pub(super) value: Vec<u8>,
     /// The value of an outcome, where that is no item's.
     pub(super) answer: Vec<u8>,
+    pub fetched: Fetched,
 }
 
 impl Scratch {
@@ -71,6 +72,20 @@ impl Fields {
     pub fn kept(header: &Header) -> Self {
         Self { flags: header.flags, expires: header.expires, ..Self::default() }
     }
+
+    /// For what clients are to see as the very same item.
+    pub fn same(header: &Header, marks: Marks) -> Self {
+        Self { token: header.cas_token(), marks, in_place: true, ..Self::kept(header) }
+    }
+
+    #[inline]
+    pub fn draft<'a>(&self, key: &'a [u8], value: &'a [u8]) -> Draft<'a> {
+        let mut draft = Draft::new(Kind::Item, Version::default(), key, value);
+        let header = &mut draft.header;
+        (header.flags, header.expires, header.token, header.marks) =
+            (self.flags, self.expires, self.token, self.marks);
+        draft
+    }
 }
 
 impl<'a> Session<'a> {
@@ -88,21 +103,24 @@ impl<'a> Session<'a> {
         scratch: &mut Scratch,
         emit: impl FnOnce(Outcome, &[u8]) -> T,
     ) -> Result<T, Busy> {
-        let (key, arena) = (command.key.of(data), self.store.log.arena());
+        let (key, store) = (command.key.of(data), self.store);
         if !matches!(command.op, Op::Get) {
             scratch.answer.clear();
             return Ok(match self.run_other(command, data, ticket(), scratch)? {
-                (outcome, Some((at, header))) => {
-                    emit(outcome, arena.view(at, header.value_range(), &mut scratch.entry))
+                (outcome, Some(found)) => {
+                    emit(outcome, store.value(&found, &scratch.fetched, &mut scratch.entry))
                 }
                 (outcome, None) => emit(outcome, &scratch.answer),
             });
         }
         Ok(match self.find(key, command.hash, scratch) {
-            Some((cell, (at, header))) => {
+            Some((cell, found @ (at, header))) => {
+                if let Some(failure) = store.await_value(key, &found, &mut scratch.fetched)? {
+                    return Ok(emit(Outcome::Failed(failure), &[]));
+                }
                 cell.note_fetched(at);
                 self.store.accesses.note_if_watched(command.hash, self.now);
-                let value = arena.view(at, header.value_range(), &mut scratch.entry);
+                let value = store.value(&found, &scratch.fetched, &mut scratch.entry);
                 emit(Outcome::Value { flags: header.flags, token: header.cas_token() }, value)
             }
             None => emit(Outcome::NotFound, &[]),
@@ -139,7 +157,7 @@ impl<'a> Session<'a> {
             if let Some(outcome) = ticket.and_then(|ticket| self.recall(ticket, scratch)) {
                 return Ok((outcome, None));
             }
-            match self.peek(meta, command.key.of(data), command.hash, scratch) {
+            match self.peek(meta, command.key.of(data), command.hash, scratch)? {
                 Some(answer) => return Ok(answer),
                 None => writes = true,
             }
@@ -166,6 +184,12 @@ impl<'a> Session<'a> {
     ) -> Result<Answer, Busy> {
         let (key, value) = (command.key.of(data), command.value.of(data));
         let (target, live) = self.lock(key, command.hash, scratch);
+        if let Some(found) =
+            live.as_ref().filter(|(_, item)| item.is_stub() && command.op.reads_value())
+            && let Some(failure) = self.store.await_value(key, found, &mut scratch.fetched)?
+        {
+            return Ok((Outcome::Failed(failure), None));
+        }
         match &command.op {
             Op::Collection(op) => {
                 Ok((self.on_collection(op, (&target, live), value, scratch)?, None))
@@ -221,36 +245,57 @@ impl<'a> Session<'a> {
         fields: Fields,
         value: &[u8],
     ) -> Result<Result<Header, Failure>, Busy> {
-        let (store, log) = (self.store, &self.store.log);
-        let mut draft = Draft::new(Kind::Item, Version::default(), target.key, value);
-        let header = &mut draft.header;
-        (header.flags, header.expires, header.token, header.marks) =
-            (fields.flags, fields.expires, fields.token, fields.marks);
-        if header.is_expired(self.now) {
+        let (store, draft) = (self.store, fields.draft(target.key, value));
+        if draft.header.is_expired(self.now) {
             self.remove(target)?;
             return Ok(Ok(draft.header));
         }
-        let (len, old) = (header.len(), target.indexed.map(|(_, (at, old))| (at, old.len())));
-        if !store.admits(len, old.map(|(_, len)| len))? {
+        let (len, old) = (draft.header.len(), target.indexed.as_ref().map(|(_, (_, old))| old));
+        let sticky_len = || old.filter(|old| old.expires == STICKY).map_or(0, Header::len);
+        if fields.expires == STICKY && !store.admits_sticky(len, sticky_len()) {
             return Ok(Err(Failure::OutOfMemory));
         }
-        let cell = target.cell()?;
-        self.bury(target, len)?;
+        if !store.admits(len, old.map(Header::len))? {
+            return Ok(Err(store.refusal()));
+        }
+        self.write(target, draft, fields.in_place).map(Ok)
+    }
+
+    /// The same for an item that may be stored.
+    #[inline(always)]
+    pub fn write(
+        &mut self,
+        target: &Target<'_, '_>,
+        mut draft: Draft<'_>,
+        in_place: bool,
+    ) -> Result<Header, Busy> {
+        let (store, cell) = (self.store, target.cell()?);
+        self.bury(target, draft.header.len())?;
         let appender = self.appender();
         // Drawn only now: refused writes must not use up versions that no digest has reserved.
         draft.header.version = appender.next_version();
-        let at = appender.append(&draft);
+        let new @ (at, header) = (appender.append(&draft), draft.header);
         self.depends_on = appender.position();
-        match target.indexed {
-            Some(_) if fields.in_place => target.locked.relocate(cell, at),
+        match &target.indexed {
+            Some(_) if in_place => target.locked.relocate(cell, at),
             Some((_, (_, old))) => {
                 target.locked.set(cell, at);
-                store.forget(&old, target.hash);
+                store.forget(old, target.hash);
             }
-            None => target.locked.set(cell, at),
+            None => {
+                target.locked.set(cell, at);
+                if store.shedding.ghosts.has(target.hash) {
+                    target.locked.add_use(cell);
+                }
+            }
         }
-        log.account(len, old);
-        Ok(Ok(draft.header))
+        if header.is_collection() {
+            store
+                .collections
+                .open(CollectionId::of(&header, target.hash), header.expires == STICKY);
+        }
+        store.account(Some(&new), target.indexed.as_ref().map(|(_, old)| old));
+        Ok(header)
     }
 
     /// Gives an item another expiry or other marks. Its value and token stay.
@@ -266,8 +311,7 @@ impl<'a> Session<'a> {
             return Ok(None);
         }
         let value = self.store.log.arena().view(at, old.value_range(), &mut scratch.value);
-        let fields =
-            Fields { flags: old.flags, expires, token: old.cas_token(), marks, in_place: true };
+        let fields = Fields { expires, ..Fields::same(&old, marks) };
         Ok(self.put(target, fields, value)?.err())
     }
 
@@ -276,8 +320,7 @@ impl<'a> Session<'a> {
         self.bury(target, 0)?;
         self.depends_on = self.appender().position();
         target.locked.remove(cell, self.depends_on);
-        self.store.log.account(0, Some((at, old.len())));
-        self.store.forget(&old, target.hash);
+        self.store.on_removed(at, &old, target.hash);
         Ok(())
     }
 

@@ -29,6 +29,14 @@ pub trait DiskFile: Send + Sync {
     /// After an error the unsynced bytes are gone for good: a later success says nothing of them.
     fn sync(&self) -> io::Result<()>;
 
+    /// Fills all of `buffer` if that needs no wait for the disk. If it does, the read is begun.
+    fn read_without_waiting(&self, _offset: u64, _buffer: &mut [u8]) -> bool {
+        false
+    }
+
+    /// A hint, against reading ahead.
+    fn expect_random_reads(&self) {}
+
     /// Reads up to `limit` bytes, fewer only where the file ends, into a buffer that grows to fit.
     fn read<'a>(&self, offset: u64, limit: usize, buffer: &'a mut Vec<u8>) -> io::Result<&'a [u8]> {
         let len = self.len()?.saturating_sub(offset).min(limit as u64) as usize;
@@ -122,5 +130,14 @@ impl DiskFile for File {
 
     fn sync(&self) -> io::Result<()> {
         self.sync_data()
+    }
+
+    fn read_without_waiting(&self, offset: u64, buffer: &mut [u8]) -> bool {
+        let (len, buffers) = (buffer.len(), &mut [io::IoSliceMut::new(buffer)]);
+        rustix::io::preadv2(self, buffers, offset, rustix::io::ReadWriteFlags::NOWAIT) == Ok(len)
+    }
+
+    fn expect_random_reads(&self) {
+        let _ = rustix::fs::fadvise(self, 0, None, rustix::fs::Advice::Random);
     }
 }

@@ -7,7 +7,7 @@ use rkyv::{Archive, Deserialize, Serialize};
 use crate::index::{KeyHash, SlotSet};
 use crate::log::SegmentId;
 use crate::store::walk::{Page, Query};
-use crate::store::{CollectionId, Command, Failure, Flush, Outcome, Span};
+use crate::store::{CollectionId, Command, Failure, Flush, Outcome, Span, SpillId};
 
 /// Offered in the TLS handshake, which fails between nodes that differ.
 pub const WIRE_VERSION: &[u8] = b"ramlog/2";
@@ -93,6 +93,14 @@ pub enum Request {
     },
     /// How much room each slot takes.
     Measure,
+    /// The payload holds a spilled segment, for the archive.
+    Spill(SpillId),
+    /// The entry from one offset to another, or all of the segment.
+    ReadSpilled {
+        id: SpillId,
+        entry: Option<(u32, u32)>,
+    },
+    Census,
     /// The payload holds the keys and values.
     Forward {
         commands: Vec<Command>,
@@ -145,6 +153,7 @@ impl Request {
             Self::Ping { .. } | Self::Fence { .. } => Lane::Control,
             Self::Fetch { part, .. } if !part.is_urgent() => Lane::Bulk,
             Self::Borrow { loan: Loan::Items { .. }, .. } => Lane::Bulk,
+            Self::Spill(_) | Self::ReadSpilled { entry: None, .. } | Self::Census => Lane::Bulk,
             _ => Lane::Forward,
         }
     }
@@ -250,6 +259,7 @@ pub enum Response {
         name: Vec<u8>,
     },
     Sizes(Vec<u64>),
+    Census(Census),
     /// For the first so many commands; the others did not run. The payload holds the values.
     Outcomes(Vec<(Outcome, Span)>),
     Flushed {
@@ -259,6 +269,17 @@ pub enum Response {
     Failed(Failure),
     /// Nothing was done, for the reason given.
     Refused(String),
+}
+
+/// A member's spilled segments. The lists are sorted.
+#[derive(Clone, Debug, Archive, Serialize, Deserialize)]
+pub struct Census {
+    /// Of its map, after it had listed those that it needs.
+    pub revision: u64,
+    pub held: Vec<SpillId>,
+    /// By its store, and by its snapshot.
+    pub needed: Vec<SpillId>,
+    pub named: Vec<SpillId>,
 }
 
 #[derive(Clone, Debug, Default, Archive, Serialize, Deserialize)]

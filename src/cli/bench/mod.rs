@@ -1,5 +1,8 @@
-//! `ramlog bench`: a closed-loop load generator. Each connection sends a batch and reads its replies.
+//! `ramlog bench`: a load generator. Each connection sends a batch and reads its replies, unless a
+//! rate is given.
 
+mod paced;
+mod requests;
 mod trees;
 mod wire;
 
@@ -16,8 +19,8 @@ use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 
 use crate::config::{ByteSize, resolve};
-use trees::Tree;
-use wire::{Answer, Protocol, Template};
+use requests::Requests;
+use wire::{Answer, Protocol};
 
 /// How long one batch may go unanswered.
 const BATCH_LIMIT: Duration = Duration::from_secs(30);
@@ -40,6 +43,13 @@ enum Workload {
     TreeInsert,
     /// Read ten elements from a random place of that tree
     TreeGet,
+}
+
+impl Workload {
+    /// Whether it goes through the keys once.
+    fn ends(self) -> bool {
+        matches!(self, Self::Fill | Self::Check | Self::TreeFill)
+    }
 }
 
 #[derive(Args)]
@@ -70,6 +80,18 @@ pub struct BenchArgs {
     #[arg(long, default_value_t = 1_000_000, value_parser = value_parser!(u64).range(1..))]
     keys: u64,
 
+    /// The number of the first
+    #[arg(long, default_value_t = 0)]
+    first_key: u64,
+
+    /// Choose keys by Zipf's law, with this exponent below 1 [default: evenly]
+    #[arg(long, value_name = "EXPONENT")]
+    zipf: Option<f64>,
+
+    /// Send this many requests a second whatever the replies do, and time each from when it was due
+    #[arg(long, conflicts_with_all = ["depth", "wait"], value_parser = value_parser!(u64).range(1..))]
+    rate: Option<u64>,
+
     #[arg(long, default_value_t = 16, value_parser = value_parser!(u64).range(1..=250))]
     key_size: u64,
 
@@ -98,6 +120,12 @@ struct Tally {
 }
 
 impl Tally {
+    #[inline]
+    fn count(&mut self, answer: &Answer) {
+        self.misses += u64::from(*answer == Answer::Miss);
+        self.errors += u64::from(*answer == Answer::Error);
+    }
+
     fn new() -> Self {
         Self {
             requests: 0,
@@ -112,7 +140,9 @@ pub async fn run(args: BenchArgs) -> Result<()> {
     let duration = Duration::try_from_secs_f64(args.seconds.min(1e9))
         .context("--seconds must not be negative")?;
     ensure!(
-        (args.keys - 1).to_string().len() as u64 <= args.key_size,
+        args.first_key
+            .checked_add(args.keys - 1)
+            .is_some_and(|last| last.to_string().len() as u64 <= args.key_size),
         "--key-size is too small for {} keys",
         args.keys
     );
@@ -120,6 +150,15 @@ pub async fn run(args: BenchArgs) -> Result<()> {
     ensure!(
         args.wait.is_none() || args.protocol == Protocol::Redis,
         "--wait needs --protocol redis"
+    );
+    ensure!(
+        args.zipf.is_none_or(|exponent| (0.0..1.0).contains(&exponent)),
+        "--zipf must be from 0 to below 1"
+    );
+    ensure!(
+        args.rate.is_none()
+            || matches!(args.workload, Workload::Get | Workload::Set | Workload::Mixed),
+        "--rate needs the workload get, set or mixed"
     );
     crate::sys::process::raise_file_limit()?;
     let servers: Vec<SocketAddr> =
@@ -134,6 +173,11 @@ pub async fn run(args: BenchArgs) -> Result<()> {
     }
 
     let (args, started) = (Arc::new(args), Instant::now());
+    if let Some(rate) = args.rate {
+        let streams = streams.into_iter().map(TcpStream::into_std).collect::<Result<_, _>>()?;
+        let tally = paced::run(Requests::new(&args, 0), streams, rate, duration)?;
+        return report(&tally, started.elapsed(), &args);
+    }
     let mut tasks: JoinSet<_> = (0..)
         .zip(streams)
         .map(|(number, stream)| drive(args.clone(), number, stream, started + duration))
@@ -146,7 +190,7 @@ pub async fn run(args: BenchArgs) -> Result<()> {
         total.errors += tally.errors;
         total.latency.add(tally.latency)?;
     }
-    report(&total, started.elapsed(), args.json)
+    report(&total, started.elapsed(), &args)
 }
 
 async fn drive(
@@ -155,38 +199,17 @@ async fn drive(
     mut stream: TcpStream,
     end: Instant,
 ) -> Result<Tally> {
-    let get = Template::new(args.protocol, args.key_size as usize, None);
-    let set = Template::new(args.protocol, args.key_size as usize, Some(args.value_size.0));
-    let tree = Tree::new(args.protocol, args.keys, args.value_size.0);
-    let (mut random, mut tally) = (fastrand::Rng::new(), Tally::new());
-    let mut each_key = (number..args.keys).step_by(args.connections as usize);
+    let (mut requests, mut tally) = (Requests::new(&args, number), Tally::new());
     let (mut output, mut input) = (Vec::new(), Vec::with_capacity(16 << 10));
     loop {
         let sent_at = Instant::now();
         let mut count = 0;
         output.clear();
-        while count < args.depth as usize {
-            let (key, out) = (random.u64(..args.keys), &mut output);
-            match args.workload {
-                Workload::Fill | Workload::Check | Workload::TreeFill => {
-                    match (each_key.next(), args.workload) {
-                        (None, _) => break,
-                        (Some(key), Workload::Fill) => set.write(key, out),
-                        (Some(key), Workload::Check) => get.write(key, out),
-                        (Some(key), _) => tree.fill(key, out),
-                    }
-                }
-                _ if sent_at >= end => break,
-                Workload::Mixed if random.u8(..10) == 0 => set.write(key, out),
-                Workload::Get | Workload::Mixed => get.write(key, out),
-                Workload::Set => set.write(key, out),
-                Workload::TreeInsert => {
-                    tree.insert_and_delete(key, number, out);
-                    count += 1;
-                }
-                Workload::TreeGet => tree.get(key.min(args.keys.saturating_sub(10)), out),
+        while count < args.depth as usize && (sent_at < end || args.workload.ends()) {
+            match requests.write_next(&mut output) {
+                0 => break,
+                written => count += written,
             }
-            count += 1;
         }
         if count == 0 {
             return Ok(tally);
@@ -223,27 +246,27 @@ async fn read_replies(
         while let Some((answer, len)) = wire::parse_reply(&input[at..])? {
             count = count.checked_sub(1).context("more replies than requests")?;
             at += len;
-            tally.misses += u64::from(answer == Answer::Miss);
-            tally.errors += u64::from(answer == Answer::Error);
+            tally.count(&answer);
         }
         input.drain(..at);
     }
     Ok(())
 }
 
-fn report(tally: &Tally, elapsed: Duration, json: bool) -> Result<()> {
+fn report(tally: &Tally, elapsed: Duration, args: &BenchArgs) -> Result<()> {
     let Tally { requests, misses, errors, latency } = tally;
     let (seconds, rate) =
         (elapsed.as_secs_f64(), (requests - errors) as f64 / elapsed.as_secs_f64());
     let [p50, p99, p999, max] =
         [0.5, 0.99, 0.999, 1.0].map(|quantile| latency.value_at_quantile(quantile) / 1000);
-    let text = if json {
+    let timed = if args.rate.is_some() { "request" } else { "batch" };
+    let text = if args.json {
         let latency = serde_json::json!({ "p50": p50, "p99": p99, "p99.9": p999, "max": max });
         serde_json::json!({ "requests": requests, "seconds": seconds, "rate": rate.round(), "misses": misses, "errors": errors, "latency_us": latency }).to_string()
     } else {
         format!(
             "{rate:.0} requests/s ({requests} in {seconds:.2} s, {misses} misses, {errors} errors)\n\
-             latency of a batch: p50 {p50} µs, p99 {p99} µs, p99.9 {p999} µs, max {max} µs"
+             latency of a {timed}: p50 {p50} µs, p99 {p99} µs, p99.9 {p999} µs, max {max} µs"
         )
     };
     Ok(writeln!(std::io::stdout(), "{text}")?)

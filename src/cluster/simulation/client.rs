@@ -15,6 +15,7 @@ use crate::store::Command;
 /// The reply to each command, and to a flush.
 async fn converse(cluster: Arc<Cluster>, mut input: Vec<u8>) -> Vec<String> {
     let rules = Rules {
+        evicts: false,
         dialect: Dialect::Memcached,
         protocols: Protocols::Auto,
         max_value_len: 1 << 20,

@@ -7,9 +7,11 @@ use futures_util::future::join_all;
 
 use super::workload::Workload;
 use super::{model, settings, simulate, sleep};
-use crate::config::Settings;
+use crate::config::{Settings, WhenFull};
 
 const SEEDS_BY_DEFAULT: u64 = 300;
+/// One seed in so many has more data than memory.
+const SPILLING_EVERY: u64 = 20;
 
 /// What a run did, as proof that it did something.
 #[derive(Debug, Default, PartialEq)]
@@ -18,6 +20,7 @@ struct Tally {
     errors: u64,
     recoveries: u64,
     migrations: u64,
+    spilled: u64,
     compactions: u64,
     combined_cleanings: u64,
     /// Of every call, with its times.
@@ -28,7 +31,10 @@ fn run(seed: u64, tally: &mut Tally) {
     let mut random = fastrand::Rng::with_seed(seed);
     let (nodes, heavy) = (random.usize(3..=5), random.u8(..4) == 0);
     let replicas = random.usize(2..nodes.min(4));
+    let spills = seed.is_multiple_of(SPILLING_EVERY);
     let settings = Settings {
+        when_full: spills.then_some(WhenFull::Spill),
+        ssd_cache: (spills && random.bool()).then(|| vec!["/ssd:1m".parse().unwrap()]),
         replicas: Some(replicas),
         min_replicas: Some(random.usize(1..=2)),
         backup_fsync: Some(random.bool()),
@@ -36,8 +42,20 @@ fn run(seed: u64, tally: &mut Tally) {
         ..settings(nodes)
     };
     let history = simulate(random.u64(..), settings, async |world| {
-        let workload = Workload::new(world, if heavy { 600 } else { 100 });
-        let clients = join_all((0..4).map(|client| workload.run(client == 0 && heavy)));
+        let workload = Workload::new(
+            world,
+            if spills {
+                3000
+            } else if heavy {
+                600
+            } else {
+                100
+            },
+        );
+        if spills {
+            workload.fill().await;
+        }
+        let clients = join_all((0..4).map(|client| workload.run(client == 0 && (heavy || spills))));
         let faults = async {
             for _ in 0..random.usize(1..=3) {
                 sleep(random.u64(..if heavy { 1500 } else { 300 })).await;
@@ -59,6 +77,7 @@ fn run(seed: u64, tally: &mut Tally) {
         for cluster in (0..world.nodes()).filter_map(|node| world.cluster(node)) {
             let stats = &cluster.store().cleaner.stats;
             tally.recoveries += cluster.recoveries();
+            tally.spilled += cluster.store().spilled.stubs() as u64;
             tally.migrations += cluster.migrations();
             tally.compactions += stats.compactions.load(Relaxed);
             tally.combined_cleanings += stats.combined_cleanings.load(Relaxed);
@@ -103,10 +122,10 @@ fn histories_are_linearizable_and_a_healed_cluster_is_whole() {
         failed[0]
     );
     println!("seeds {seeds:?}: {tally:?}");
-    let Tally { recoveries, migrations, compactions, combined_cleanings, .. } = tally;
+    let Tally { recoveries, migrations, spilled, compactions, combined_cleanings, .. } = tally;
     assert!(
         seeds.count() < 100
-            || recoveries.min(migrations).min(compactions).min(combined_cleanings) > 0
+            || recoveries.min(migrations).min(spilled).min(compactions).min(combined_cleanings) > 0
     );
 }
 

@@ -156,6 +156,14 @@ impl<'a> Workload<'a> {
         }
     }
 
+    pub async fn fill(&self) {
+        let random = &mut self.world.fork();
+        for first in (0..self.ballast).step_by(100) {
+            let set = |n| (format!("b{n}"), Action::Set(self.tick() as u64));
+            assert!(self.perform(0, (first..first + 100).map(set).collect(), random).await);
+        }
+    }
+
     pub async fn flush(&self) {
         let random = &mut self.world.fork();
         self.perform(self.any_node(random).await, vec![(String::new(), Action::Flush)], random)

@@ -64,7 +64,7 @@ impl Takeover<'_> {
             slots.len()
         );
 
-        let _loading = store.begin_takeover(size.unwrap_or(0));
+        let _loading = store.begin_takeover(slots, size.unwrap_or(0));
         let own = Tenure { log: master.id, since: self.prepare(&sources).await? };
         let time = sources.iter().map(|source| source.time).max().unwrap_or(0);
         let mut replay = Replay::new(store.clone(), slots.clone(), time, last.flushes.clone());

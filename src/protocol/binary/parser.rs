@@ -34,7 +34,7 @@ impl Parser {
         let skipped = self.skip.min(input.len() - *at);
         (*at, self.skip) = (*at + skipped, self.skip - skipped);
         while batch.commands.len() < MAX_BATCH {
-            match self.packet(rules, input, at) {
+            match self.packet(rules, input, at, batch) {
                 Ok(command) => batch.push(command, Form::Binary(self.last_tag)),
                 Err(stop) => return stop,
             }
@@ -43,7 +43,13 @@ impl Parser {
     }
 
     #[inline]
-    fn packet(&mut self, rules: &Rules, input: &[u8], at: &mut usize) -> Result<Command, Stop> {
+    fn packet(
+        &mut self,
+        rules: &Rules,
+        input: &[u8],
+        at: &mut usize,
+        batch: &mut Batch,
+    ) -> Result<Command, Stop> {
         let mut header = input.get(*at..*at + HEADER_LEN).ok_or(Stop::Incomplete(HEADER_LEN))?;
         let (magic, opcode) = (header.get_u8(), header.get_u8());
         let (key_len, extras_len) = (usize::from(header.get_u16()), usize::from(header.get_u8()));
@@ -70,7 +76,14 @@ impl Parser {
         if !is_sound {
             return Err(Stop::Control(MALFORMED));
         }
+        let key = Span::new(*at + HEADER_LEN + extras_len, key_len);
         if operation == Unknown || value_len > rules.max_value_len {
+            if rules.evicts && operation == Set && compare.is_none() {
+                if key.end() > input.len() {
+                    return Err(Stop::Incomplete(key.end() - *at));
+                }
+                batch.discard(key);
+            }
             (*at, self.skip) = (*at + HEADER_LEN, body_len);
             return Err(Stop::Control(if operation == Unknown {
                 Control::Unknown
@@ -78,7 +91,6 @@ impl Parser {
                 Control::TooLarge
             }));
         }
-        let key = Span::new(*at + HEADER_LEN + extras_len, key_len);
         let value = Span::new(key.end(), value_len);
         if value.end() > input.len() {
             return Err(Stop::Incomplete(HEADER_LEN + body_len));

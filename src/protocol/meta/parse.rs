@@ -118,6 +118,8 @@ pub fn parse(verb: u8, line: &mut Line<'_, '_>) -> Parsed {
         return Err(refuse("CLIENT_ERROR opaque token too long"));
     }
     if len.is_some_and(|len| len > line.rules.max_value_len) {
+        let sets = meta.verb == Verb::Store(Mode::Set) && meta.compare.is_none();
+        line.discarded = (line.rules.evicts && sets).then_some((key, decoded_key));
         return Err(Other { control: Control::TooLarge, body_len: len });
     }
     let body = len.map_or(Body::None, Body::Value);

@@ -33,6 +33,7 @@ pub fn storage(mode: Mode, line: &mut Line<'_, '_>) -> Parsed {
         return Err(Other::from(BAD_LINE).with_body(len));
     };
     if len > rules.max_value_len {
+        line.discarded = (rules.evicts && mode == Mode::Set).then_some((key, None));
         return Err(Other::from(Control::TooLarge).with_body(len));
     }
     let op = Op::Store { mode, flags, expiry: rules.expiry(seconds) };

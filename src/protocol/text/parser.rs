@@ -121,7 +121,12 @@ impl Parser {
         }
         let (start, next) = (*at, *at + len + 1);
         let end = start + len - usize::from(rest[..len].ends_with(b"\r"));
-        let mut line = Line { words: Words::new(input, start, end), rules, ending: Ending::Reply };
+        let mut line = Line {
+            words: Words::new(input, start, end),
+            rules,
+            discarded: None,
+            ending: Ending::Reply,
+        };
         *at = next;
 
         let name = line.words.word().unwrap_or_default();
@@ -129,7 +134,7 @@ impl Parser {
             b"get" => return self.retrieval(line, at, (Op::Get, false), batch),
             b"set" => {
                 let parsed = classic::storage(Mode::Set, &mut line);
-                return self.finish(parsed, line.ending, input, (start, at), batch);
+                return self.finish(parsed, &mut line, input, (start, at), batch);
             }
             b"gets" => return self.retrieval(line, at, (Op::Get, true), batch),
             b"gat" | b"gats" => match classic::expiry_argument(&mut line) {
@@ -145,7 +150,7 @@ impl Parser {
             },
             _ => other(name, &mut line),
         };
-        self.finish_other(parsed, line.ending, input, (start, at), batch)
+        self.finish_other(parsed, &mut line, input, (start, at), batch)
     }
 
     /// Must agree with the replier, which ends a pipe at any command that is not guarded.
@@ -234,12 +239,12 @@ impl Parser {
     fn finish_other(
         &mut self,
         parsed: Parsed,
-        ending: Ending,
+        line: &mut Line<'_, '_>,
         input: &[u8],
-        line: (usize, &mut usize),
+        bounds: (usize, &mut usize),
         batch: &mut Batch,
     ) -> Result<(), Stop> {
-        self.finish(parsed, ending, input, line, batch)
+        self.finish(parsed, line, input, bounds, batch)
     }
 
     /// Takes the body behind the line that lies from `start` to `at`, and adds the command.
@@ -247,13 +252,19 @@ impl Parser {
     fn finish(
         &mut self,
         parsed: Parsed,
-        ending: Ending,
+        line: &mut Line<'_, '_>,
         input: &[u8],
         (start, at): (usize, &mut usize),
         batch: &mut Batch,
     ) -> Result<(), Stop> {
-        let Request { mut op, mut key, decoded_key, form, body, pipes } =
-            parsed.map_err(|other| self.stop_at(other, ending))?;
+        let ending = line.ending;
+        let Request { mut op, key, decoded_key, form, body, pipes } = parsed.map_err(|other| {
+            if let Some((key, decoded)) = line.discarded.take() {
+                let key = batch.decode_key(key, decoded);
+                batch.discard(key);
+            }
+            self.stop_at(other, ending)
+        })?;
         let mut value = Span::default();
         if let Some(len) = match body {
             Body::None => None,
@@ -290,10 +301,7 @@ impl Parser {
                 *selection = Selection::Fields { separator: found };
             }
         }
-        if let Some(decoded) = decoded_key {
-            key.len = decoded.len() as u32;
-            batch.decoded_keys.push((key, decoded));
-        }
+        let key = batch.decode_key(key, decoded_key);
         batch.push(
             Command { guarded: pipes && self.piped > 0, ..Command::new(op, key, value) },
             form,

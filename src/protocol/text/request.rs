@@ -96,6 +96,8 @@ impl List {
 pub struct Line<'a, 'r> {
     pub words: Words<'a>,
     pub rules: &'r Rules,
+    /// The key whose item is to go although the line is refused, and what it stands for in base64.
+    pub discarded: Option<(Span, Option<Vec<u8>>)>,
     /// Set as soon as it is known, since it applies to errors too.
     pub ending: Ending,
 }

@@ -5,10 +5,9 @@ use super::element::{Element, Elements};
 use super::plan::Edit;
 use super::table::{COLLECTION_COST, CollectionId, ELEMENT_COST};
 use super::tree::Ref;
-use crate::cleaner::Subject;
 use crate::log::{Busy, Draft, ElementKey, Kind, Marks, Version, tombstone_len};
 use crate::store::session::{Session, Target};
-use crate::store::{Failure, Scratch};
+use crate::store::{Failure, STICKY, Scratch};
 
 /// Where more elements than this go and none stays, a new incarnation is shorter than their tombstones.
 const MIN_CLEARED: usize = 4;
@@ -103,8 +102,11 @@ impl Session<'_> {
             + old_item.map_or(0, |(_, old)| old.len())
             + cleared_bytes;
         let only_deletes = edit.added.is_none() && !edit.removed.is_empty();
-        if !only_deletes && !store.admits(born, (died > 0).then_some(died))? {
+        if !only_deletes && heading.expires == STICKY && !store.admits_sticky(born, died) {
             return Ok(Some(Failure::OutOfMemory));
+        }
+        if !only_deletes && !store.admits(born, (died > 0).then_some(died))? {
+            return Ok(Some(store.refusal()));
         }
         let cell = item.map(|_| target.cell()).transpose()?;
         let appender = self.appender();
@@ -126,10 +128,10 @@ impl Session<'_> {
         if let Some((at, old)) = &buried_item {
             appender.bury(target.key, (*at, old), chained());
         }
-        let item_at = item.map(|mut item| {
+        let new_item = item.map(|mut item| {
             (item.header.version, item.header.chained) = (appender.next_version(), chained());
             id.incarnation = item.header.cas_token();
-            appender.append(&item)
+            (appender.append(&item), item.header)
         });
         let element = edit.added.as_ref().map(|added| {
             parts[8..ElementKey::NAME_START].copy_from_slice(&id.incarnation.to_le_bytes());
@@ -141,7 +143,7 @@ impl Session<'_> {
 
         let mut collection = locked.unwrap_or_else(|| {
             old_item.inspect(|(_, old)| store.forget(old, target.hash));
-            store.collections.open(id);
+            store.collections.open(id, heading.expires == STICKY);
             store.collections.lock(id).expect("it was just opened")
         });
         let removed = if kept.is_some() { &edit.removed[..] } else { &[] };
@@ -151,9 +153,9 @@ impl Session<'_> {
             store.collections.put(log, &mut collection, at.map(moved).map_err(moved), element);
         }
         collection.changed_at = self.depends_on;
-        if let Some((cell, at)) = cell.zip(item_at) {
-            target.locked.set(cell, at);
-            log.account(item_len, old_item.map(|(at, old)| (at, old.len())));
+        if let Some((cell, new)) = cell.zip(new_item) {
+            target.locked.set(cell, new.0);
+            store.account(Some(&new), old_item.as_ref());
         }
         Ok(None)
     }

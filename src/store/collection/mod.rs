@@ -77,6 +77,7 @@ impl Session<'_> {
                 changed: true,
             },
         };
+        target.indexed.filter(|_| live.is_some()).inspect(|(cell, (at, _))| cell.note_fetched(*at));
         if op.action.reads_elements() && !heading.attributes.readable {
             return Ok(Outcome::Status(Status::Unreadable));
         }

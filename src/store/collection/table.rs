@@ -54,11 +54,14 @@ pub struct Collection {
     pub bytes: usize,
     /// A snapshot is among its names, and would miss an element that moved behind it.
     pub half_copied: bool,
+    sticky: bool,
 }
 
 pub struct Collections {
     shards: Box<[Mutex<FxHashMap<CollectionId, Collection>>]>,
     bytes: AtomicUsize,
+    /// The entries of all elements: of other collections, and of sticky ones.
+    element_bytes: [AtomicUsize; 2],
     /// The most that one collection has held.
     pub largest: AtomicUsize,
     /// Seglets withheld for those bytes, and how many have gone back since the heap was trimmed.
@@ -71,6 +74,7 @@ impl Collections {
         Self {
             shards,
             bytes: AtomicUsize::new(0),
+            element_bytes: Default::default(),
             largest: AtomicUsize::new(0),
             withheld: Mutex::default(),
         }
@@ -79,6 +83,15 @@ impl Collections {
     #[inline]
     pub fn bytes(&self) -> usize {
         self.bytes.load(Relaxed)
+    }
+
+    pub fn element_bytes(&self, sticky: bool) -> usize {
+        self.element_bytes[usize::from(sticky)].load(Relaxed)
+    }
+
+    fn set_bytes(&self, collection: &mut Collection, bytes: usize) {
+        let growth = bytes.wrapping_sub(std::mem::replace(&mut collection.bytes, bytes));
+        self.element_bytes[usize::from(collection.sticky)].fetch_add(growth, Relaxed);
     }
 
     fn shard(&self, id: CollectionId) -> MutexGuard<'_, FxHashMap<CollectionId, Collection>> {
@@ -119,24 +132,32 @@ impl Collections {
         }
     }
 
-    /// Makes an empty collection, unless it is there.
-    pub fn open(&self, id: CollectionId) {
-        self.shard(id).entry(id).or_insert_with(|| {
+    /// Makes an empty collection, unless it is there, and notes whether it is sticky.
+    pub fn open(&self, id: CollectionId, sticky: bool) {
+        let mut shard = self.shard(id);
+        let collection = shard.entry(id).or_insert_with(|| {
             self.bytes.fetch_add(COLLECTION_COST, Relaxed);
             Collection {
                 tree: Tree::new(),
                 changed_at: LogPosition::default(),
                 bytes: 0,
                 half_copied: false,
+                sticky,
             }
         });
+        let bytes = collection.bytes;
+        self.set_bytes(collection, 0);
+        collection.sticky = sticky;
+        self.set_bytes(collection, bytes);
     }
 
     /// Makes garbage of all of a collection's elements. They need no tombstones.
     pub fn discard(&self, log: &Log, id: CollectionId) {
         // Held throughout, or the cleaner could free a segment before it has been accounted for.
         let mut shard = self.shard(id);
-        let Some(Collection { tree, .. }) = shard.remove(&id) else { return };
+        let Some(mut collection) = shard.remove(&id) else { return };
+        self.set_bytes(&mut collection, 0);
+        let tree = collection.tree;
         tree.visit(0..tree.len(), false, |_, it| {
             log.account(0, Some((it.at(), it.len())));
             true
@@ -158,7 +179,7 @@ impl Collections {
                 self.bytes.fetch_add(ELEMENT_COST, Relaxed);
             }
         }
-        collection.bytes = collection.bytes + new.len() - old.map_or(0, Ref::len);
+        self.set_bytes(collection, collection.bytes + new.len() - old.map_or(0, Ref::len));
         self.largest.fetch_max(collection.bytes, Relaxed);
         log.account(new.len(), old.map(|old| (old.at(), old.len())));
     }
@@ -168,7 +189,7 @@ impl Collections {
         for &position in positions.iter().rev() {
             let old = collection.tree.get(position);
             collection.tree.remove(position);
-            collection.bytes -= old.len();
+            self.set_bytes(collection, collection.bytes - old.len());
             log.account(0, Some((old.at(), old.len())));
         }
         if !positions.is_empty() {

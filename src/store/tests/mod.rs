@@ -2,6 +2,7 @@
 
 mod collections;
 mod durability;
+mod eviction;
 mod home;
 mod memory;
 mod model;
@@ -13,6 +14,7 @@ use std::time::{Duration, Instant};
 use super::{
     Command, Expiry, Flush, Mode, Op, Outcome, Progress, Scratch, Span, Store, StoreOptions,
 };
+use crate::config::WhenFull;
 use crate::index::Seed;
 use crate::log::{Busy, Geometry, Home, LogPosition};
 use crate::sys::ManualClock;
@@ -67,13 +69,24 @@ impl Rig {
         Self::on(ManualClock::new(), Geometry::new(memory_kb << 10, 64 << 10), durable)
     }
 
+    pub fn shedding(memory_kb: usize, when_full: WhenFull) -> Self {
+        let geometry = Geometry::new(memory_kb << 10, 64 << 10);
+        Self::with(ManualClock::new(), geometry, Home::None, when_full)
+    }
+
     pub fn on(clock: Arc<ManualClock>, geometry: Geometry, durable: bool) -> Self {
         let home = if durable { Home::Backups } else { Home::None };
+        Self::with(clock, geometry, home, WhenFull::Refuse)
+    }
+
+    fn with(clock: Arc<ManualClock>, geometry: Geometry, home: Home, when_full: WhenFull) -> Self {
         let options = StoreOptions {
             geometry,
             max_value_len: geometry.segment_len / 4,
             seed: SEED,
             home,
+            when_full,
+            sticky_limit: usize::MAX,
             version_floor: None,
             time: None,
         };

@@ -1,0 +1,164 @@
+//! A directory of spilled segments: a lone node's home for them, or a member's share of a cluster's.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::SpillHome;
+use super::file::{DataSet, Part};
+use crate::store::SpillId;
+use crate::sys::{Disk, at_path, blocking};
+
+#[derive(Clone, Copy)]
+struct Held {
+    len: u64,
+    is_sound: bool,
+}
+
+pub struct Archive {
+    disk: Arc<dyn Disk>,
+    dir: PathBuf,
+    set: DataSet,
+    files: Mutex<BTreeMap<SpillId, Held>>,
+    /// Two members may send the same segment at once.
+    drafts: AtomicU64,
+}
+
+impl Archive {
+    /// Makes the directory if it `is_needed`. Once running, a node never does: a disk may be unmounted.
+    pub fn open(
+        disk: Arc<dyn Disk>,
+        dir: PathBuf,
+        set: DataSet,
+        is_needed: bool,
+    ) -> io::Result<Arc<Self>> {
+        if is_needed {
+            disk.create_dir(&dir)?;
+        }
+        let paths = match disk.list(&dir) {
+            _ if set == DataSet::Transient && !is_needed => Vec::new(),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
+            paths => paths?,
+        };
+        let mut files = BTreeMap::new();
+        for path in paths {
+            match path.file_name().and_then(|name| set.parse(name.to_str()?)) {
+                Some((id, "")) if set != DataSet::Transient => {
+                    files.insert(id, Held { len: disk.open(&path)?.len()?, is_sound: true });
+                }
+                Some((_, rest)) if rest.is_empty() || rest.ends_with(".partial") => {
+                    disk.remove(&path)?
+                }
+                _ => {}
+            }
+        }
+        Ok(Arc::new(Self { disk, dir, set, files: Mutex::new(files), drafts: AtomicU64::new(0) }))
+    }
+
+    fn path(&self, id: SpillId) -> PathBuf {
+        self.dir.join(self.set.name(id))
+    }
+
+    /// In order, each with whether it is sound as far as is known.
+    pub fn list(&self) -> Vec<(SpillId, bool)> {
+        self.files.lock().iter().map(|(&id, held)| (id, held.is_sound)).collect()
+    }
+
+    /// Those that are sound as far as is known, and whose files are there now.
+    pub fn present(&self) -> Vec<SpillId> {
+        let (known, paths) = (self.list(), self.disk.list(&self.dir).unwrap_or_default());
+        let parse = |path: &PathBuf| {
+            self.set
+                .parse(path.file_name()?.to_str()?)
+                .filter(|(_, rest)| rest.is_empty())
+                .map(|(id, _)| id)
+        };
+        let there: BTreeSet<_> = paths.iter().filter_map(parse).collect();
+        known
+            .into_iter()
+            .filter(|(id, is_sound)| *is_sound && there.contains(id))
+            .map(|(id, _)| id)
+            .collect()
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.files.lock().values().map(|held| held.len).sum()
+    }
+
+    /// Checks a file and makes it durable, in place of any that is there.
+    pub fn write(&self, id: SpillId, bytes: &[u8]) -> io::Result<()> {
+        Part::whole(id).check(bytes)?;
+        let path = self.path(id);
+        let draft =
+            path.with_added_extension(format!("{}.partial", self.drafts.fetch_add(1, Relaxed)));
+        let write = || {
+            let file = self.disk.create(&draft)?;
+            file.write_at(0, bytes).and_then(|()| file.sync()).map_err(at_path(&draft))?;
+            self.disk.rename(&draft, &path)
+        };
+        write().inspect_err(|_| _ = self.disk.remove(&draft))?;
+        let synced = self.disk.sync_dir(&self.dir);
+        self.files.lock().insert(id, Held { len: bytes.len() as u64, is_sound: synced.is_ok() });
+        synced
+    }
+
+    pub fn read_part(&self, part: &Part) -> io::Result<Vec<u8>> {
+        let path = self.path(part.id);
+        let read = self.disk.open(&path).and_then(|file| part.read(&*file).map_err(at_path(&path)));
+        if let Err(error) = &read
+            && matches!(error.kind(), io::ErrorKind::InvalidData | io::ErrorKind::NotFound)
+            && let Some(held) = self.files.lock().get_mut(&part.id).filter(|held| held.is_sound)
+        {
+            held.is_sound = false;
+            tracing::error!("a spilled segment cannot be read: {error}");
+        }
+        read
+    }
+
+    pub async fn remove(self: &Arc<Self>, ids: Vec<SpillId>) {
+        if ids.is_empty() {
+            return;
+        }
+        let this = self.clone();
+        let remove = move || {
+            for id in ids {
+                let mut files = this.files.lock();
+                let held = files.remove(&id);
+                drop(files);
+                match this.disk.remove(&this.path(id)) {
+                    Err(error) if error.kind() != io::ErrorKind::NotFound => {
+                        this.files.lock().extend(held.map(|held| (id, held)));
+                        return Err(error);
+                    }
+                    _ => {}
+                }
+            }
+            this.disk.sync_dir(&this.dir)
+        };
+        if let Err(error) = blocking(remove).await {
+            tracing::warn!("cannot remove a spilled segment: {error}");
+        }
+    }
+}
+
+impl SpillHome for Arc<Archive> {
+    async fn put(&self, id: SpillId, file: Bytes) -> io::Result<()> {
+        let this = self.clone();
+        blocking(move || this.write(id, &file)).await
+    }
+
+    async fn read(&self, part: Part) -> io::Result<Bytes> {
+        let this = self.clone();
+        blocking(move || this.read_part(&part).map(Bytes::from)).await
+    }
+
+    fn is_settled(&self) -> bool {
+        true
+    }
+}
