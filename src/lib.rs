@@ -23,5 +23,11 @@ mod transport;
 
 /// Runs the `ramlog` command line with this process's arguments.
 pub fn main() -> std::process::ExitCode {
+    // In every profile: a half-dead master would still renew its lease.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
     cli::main()
 }

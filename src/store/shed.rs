@@ -25,7 +25,7 @@ const MIN_SPILLED_LEN: u32 = 3 * Spot::LEN as u32;
 const STUB_LEN: usize = 80;
 const USE: usize = 256;
 /// The cost of a turn, in 256ths of a use: for an item of the mean size, and at the least and most.
-const MEAN_COST: usize = 64;
+const MEAN_COST: usize = 48;
 const MIN_COST: usize = 32;
 const MAX_COST: usize = 512;
 

@@ -5,6 +5,7 @@ use std::io;
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::task::Poll;
 
 pub trait Disk: Send + Sync {
     /// Makes an empty file that only its owner can read, in place of any that is there.
@@ -29,9 +30,9 @@ pub trait DiskFile: Send + Sync {
     /// After an error the unsynced bytes are gone for good: a later success says nothing of them.
     fn sync(&self) -> io::Result<()>;
 
-    /// Fills all of `buffer` if that needs no wait for the disk. If it does, the read is begun.
-    fn read_without_waiting(&self, _offset: u64, _buffer: &mut [u8]) -> bool {
-        false
+    /// Fills all of `buffer`, or begins the read and is pending. False if only `read_exact` will do.
+    fn poll_read(&self, _offset: u64, _buffer: &mut [u8]) -> Poll<bool> {
+        Poll::Ready(false)
     }
 
     /// A hint, against reading ahead.
@@ -132,9 +133,13 @@ impl DiskFile for File {
         self.sync_data()
     }
 
-    fn read_without_waiting(&self, offset: u64, buffer: &mut [u8]) -> bool {
+    fn poll_read(&self, offset: u64, buffer: &mut [u8]) -> Poll<bool> {
         let (len, buffers) = (buffer.len(), &mut [io::IoSliceMut::new(buffer)]);
-        rustix::io::preadv2(self, buffers, offset, rustix::io::ReadWriteFlags::NOWAIT) == Ok(len)
+        match rustix::io::preadv2(self, buffers, offset, rustix::io::ReadWriteFlags::NOWAIT) {
+            Ok(read) if read == len => Poll::Ready(true),
+            Ok(1..) | Err(rustix::io::Errno::AGAIN) => Poll::Pending,
+            _ => Poll::Ready(false),
+        }
     }
 
     fn expect_random_reads(&self) {

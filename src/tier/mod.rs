@@ -13,7 +13,8 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::task::Poll;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_util::future::join_all;
@@ -64,6 +65,7 @@ pub struct Tier {
     fill_wanted: Notify,
     random: Mutex<fastrand::Rng>,
     patience: Duration,
+    poll_limit: Duration,
 }
 
 impl Tier {
@@ -89,21 +91,36 @@ impl Tier {
             fill_wanted: Notify::new(),
             random: Mutex::new(random),
             patience: config.patience,
+            poll_limit: 2 * config.busy_poll,
         }))
     }
 
     /// Reads the values that a batch has stopped for.
     pub async fn fetch(&self, store: &Store, home: &impl SpillHome, fetched: &mut Fetched) {
-        // All are asked for before any is waited for, so that the disk has them at once.
-        let mut slow = Vec::new();
+        let (mut slow, mut polled, started) = (Vec::new(), Vec::new(), Instant::now());
         for spot in fetched.take_wanted() {
-            match self.cache.find(spot.segment).and_then(|reader| reader.read_now(spot.range())) {
-                Some(entry) => {
-                    self.stats.hits.fetch_add(1, Relaxed);
-                    self.deliver(store, spot, Some(entry.into()), fetched);
-                }
+            match self.cache.find(spot.segment) {
+                Some(reader) => polled.push((spot, reader, vec![0; spot.range().len()])),
                 None => slow.push(spot),
             }
+        }
+        // An SSD answers sooner than a thread is woken and wakes this one again.
+        loop {
+            polled.retain_mut(|(spot, reader, entry)| {
+                match reader.poll_read(spot.range(), entry) {
+                    Poll::Ready(true) => {
+                        self.stats.hits.fetch_add(1, Relaxed);
+                        self.deliver(store, *spot, Some(std::mem::take(entry).into()), fetched);
+                    }
+                    Poll::Pending if started.elapsed() < self.poll_limit => return true,
+                    _ => slow.push(*spot),
+                }
+                false
+            });
+            if polled.is_empty() {
+                break;
+            }
+            tokio::task::yield_now().await;
         }
         let read = async |spot: Spot| {
             let read = self.read_entry(home, Part { id: spot.segment, entry: Some(spot.range()) });

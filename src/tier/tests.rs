@@ -143,7 +143,7 @@ async fn an_item_that_turns_hot_comes_back_with_its_token() {
             assert_eq!(bench.run(Op::Get, 5, b"").await, first);
         }
         let stats = &bench.tier.stats;
-        assert_eq!((stats.hits.load(Relaxed), stats.brought_back.load(Relaxed)), (3, 1));
+        assert_eq!((stats.hits.load(Relaxed), stats.brought_back.load(Relaxed)), (4, 1));
     })
     .await;
 }

@@ -13,6 +13,7 @@ use std::path::PathBuf;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Weak};
+use std::task::Poll;
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -311,12 +312,11 @@ fn fail(state: &mut State, drive: usize, error: &io::Error) {
 }
 
 impl Reader {
-    /// A sound entry, if it can be had without waiting. If not, the system starts to read it.
-    pub fn read_now(&self, range: Range<u32>) -> Option<Vec<u8>> {
-        let (handle, mut bytes) = (self.file.handle.lock().clone()?, vec![0; range.len()]);
-        let is_there = handle.read_without_waiting(range.start.into(), &mut bytes);
-        let part = Part { id: self.file.id, entry: Some(range) };
-        (is_there && part.check(&bytes).is_ok()).then_some(bytes)
+    /// Never waits for the disk. False unless `bytes` is filled with a sound entry.
+    pub fn poll_read(&self, range: Range<u32>, bytes: &mut [u8]) -> Poll<bool> {
+        let Some(handle) = self.file.handle.lock().clone() else { return Poll::Ready(false) };
+        let (offset, part) = (range.start.into(), Part { id: self.file.id, entry: Some(range) });
+        handle.poll_read(offset, bytes).map(|is_filled| is_filled && part.check(bytes).is_ok())
     }
 
     /// A file that cannot be read is force-evicted, and a disk that fails is dropped.
