@@ -10,7 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from benchmarks import clusters, files, memory, node, tier
+from benchmarks import cleaning, clusters, files, growth, memory, node, plots, tier
 from benchmarks.rig import Options
 
 PARTS = {
@@ -26,6 +26,9 @@ PARTS = {
     "checkpoint": files.checkpoint,
     "restart": files.restart,
     "memory": memory.memory,
+    "fullness": cleaning.fullness,
+    "cleaning": cleaning.two_levels,
+    "growth": growth.growth,
     "eviction": memory.eviction,
     "spilling": tier.spilling,
 }
@@ -41,8 +44,9 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("--seconds", type=float, default=3)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--plots", type=Path, metavar="DIR", help="where to draw them; needs matplotlib")
     given = vars(parser.parse_args())
-    parts = given.pop("parts")
+    parts, directory = given.pop("parts"), given.pop("plots")
     options = Options(**given)
     for binary in (options.ramlog, options.memcached, options.redis):
         if not shutil.which(binary):
@@ -53,6 +57,8 @@ def main() -> None:
     print("\n| Workload | Measured | Result |\n|---|---|---|")
     for part in parts:
         PARTS[part](options)
+        if directory:
+            plots.draw(options.figures, directory)
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ fn store() -> Arc<Store> {
     let options = StoreOptions {
         when_full: WhenFull::Refuse,
         sticky_limit: usize::MAX,
+        compacts: true,
         geometry: Geometry::new(16 << 20, 2 << 20),
         max_value_len: 100,
         seed: SEED,

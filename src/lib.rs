@@ -10,6 +10,9 @@ mod config;
 #[doc(hidden)]
 pub mod fuzz;
 mod index;
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals;
 mod log;
 mod node;
 mod persist;

@@ -13,7 +13,22 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
-from .rig import DEEP, KEYS, Options, Target, ask, cluster, interleave, load, measure, redis, report, shape, wait_until
+from .rig import (
+    DEEP,
+    KEYS,
+    Options,
+    Target,
+    ask,
+    cluster,
+    interleave,
+    load,
+    measure,
+    redis,
+    report,
+    shape,
+    wait_until,
+    warm_up,
+)
 
 
 def three_nodes(options: Options) -> None:
@@ -28,7 +43,7 @@ def three_nodes(options: Options) -> None:
         wait_until(lambda: ask(port, b"INFO replication\r\n", b"\r\n\r\n").count(b"state=online") == 2, "replicas")
         targets = [ours, primary.given("--wait", 2)]
         for target in targets:
-            load(options, target.given(*DEEP), "fill")
+            warm_up(options, target)
         for connections, depth in ((8, 32), (50, 1), (1, 1)):
             runs = interleave(options, [target.given(*shape(connections, depth)) for target in targets], "set")
             report(options, f"three nodes, set {connections}x{depth}", [it.name for it in targets], runs, plot=True)

@@ -7,7 +7,6 @@ import statistics
 import subprocess
 
 from .rig import (
-    DEEP,
     FSYNC_ALWAYS,
     KEYS,
     MEMORY_MB,
@@ -26,6 +25,7 @@ from .rig import (
     shape,
     show_rate,
     stats,
+    warm_up,
 )
 
 
@@ -40,7 +40,7 @@ def speed(options: Options) -> None:
         ]
         ours, fast, theirs, plain, always = targets = [stack.enter_context(server) for server in servers]
         for target in targets:
-            load(options, target.given(*DEEP), "fill", core=1)
+            warm_up(options, target, 1)
         cases = [
             ("get", 8, 32, [ours, theirs, plain], ""),
             ("get", 50, 1, [ours, theirs, plain], ""),
@@ -61,6 +61,8 @@ def beside_arcus(options: Options) -> None:
             ramlog(options, 0, f"ramlog {mode}", "--durability", mode, core=0) as ours,
             arcus(options, 1, mode, "-m", 1024, core=0) as theirs,
         ):
+            warm_up(options, ours, 1)
+            load(options, theirs.given(*shape(64, 32)), "set", core=1)
             for connections, depth in ((8, 32), (50, 1)):
                 among = [it.given(*shape(connections, depth)) for it in (ours, theirs)]
                 runs = interleave(options, among, "set", core=1)
@@ -68,7 +70,7 @@ def beside_arcus(options: Options) -> None:
 
 
 def foreign_load(options: Options) -> None:
-    """libmemcached's generator cannot pipeline, so it asks for 32 keys in each get."""
+    """libmemcached's generator cannot pipeline, so it asks for 32 keys in each get. One request in ten is a set."""
     if not shutil.which("memcaslap"):
         return row("memcaslap", "not run", "it is in Debian's libmemcached-tools")
 
@@ -79,7 +81,10 @@ def foreign_load(options: Options) -> None:
         assert found, output
         return float(found[1])
 
-    with ramlog(options, 0, "ramlog", core=0) as ours, memcached(options, 1, "-m", 1024, core=0) as theirs:
+    with (
+        ramlog(options, 0, "ramlog async", "--durability", "async", core=0) as ours,
+        memcached(options, 1, "-m", 1024, core=0) as theirs,
+    ):
         runs = [[keys_read(ours), keys_read(theirs)] for _ in range(options.runs)]
         report(options, "memcaslap, 8 connections, 32 keys to a get", [ours.name, theirs.name], runs)
 
@@ -87,11 +92,11 @@ def foreign_load(options: Options) -> None:
 def latency(options: Options) -> None:
     """Its memory is four fifths full and has been overwritten, so that the cleaner runs."""
     with (
-        ramlog(options, 0, "ramlog", "--durability", "async", "-m", 200, core=0) as ours,
+        ramlog(options, 0, "ramlog", "--durability", "async", "-m", 192, core=0) as ours,
         memcached(options, 1, "-m", 1024, core=0) as theirs,
     ):
-        for target in (ours, theirs, ours):
-            load(options, target.given(*DEEP), "fill", core=1)
+        for target in (ours, theirs):
+            warm_up(options, target, 1)
         load(options, ours, "set", core=1)
         rate = round(statistics.median(load(options, theirs, "mixed", core=1) for _ in range(3)) / 2)
         before = stats(ours.ports[0], "log")["cleaner_bytes_copied"]

@@ -191,6 +191,12 @@ def load(options: Options, target: Target, workload: str, keys: int = KEYS, core
     return float(measure(options, target, workload, keys, core)["rate"])
 
 
+def warm_up(options: Options, target: Target, core: int | None = None) -> None:
+    """Fills, and overwrites until a log has gone round: memory is slow when it is first touched."""
+    for workload in ("fill", "set", "fill", "set", "fill"):
+        load(options, target.given(*DEEP), workload, core=core)
+
+
 def show_rate(rate: float) -> str:
     return f"{rate / 1000:,.{0 if rate >= 10_000 else 1}f}k/s"
 

@@ -62,7 +62,11 @@ def spilling(options: Options) -> None:
         )
         drive(options, theirs.given(*VALUES, *shape(1, 1)), "fill", KEYS)
         bare_disk(brief, directory)
-        readers: list[Callable[[], float]] = [lambda: hits(brief, ours), lambda: bare_disk(brief, directory), lambda: hits(brief, theirs)]
+        readers: list[Callable[[], float]] = [
+            lambda: hits(brief, ours),
+            lambda: bare_disk(brief, directory),
+            lambda: hits(brief, theirs),
+        ]
         for cold in (True, False):
             runs: list[list[float]] = []
             for path in filter(Path.is_file, [] if cold else directory.rglob("*")):

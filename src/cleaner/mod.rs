@@ -43,6 +43,8 @@ pub struct CleanerStats {
     pub compactions: AtomicU64,
     pub combined_cleanings: AtomicU64,
     pub bytes_copied: AtomicU64,
+    /// Those of them that went into survivors, and so to the backups.
+    pub survivor_bytes: AtomicU64,
     pub items_reclaimed: AtomicU64,
 }
 
@@ -63,9 +65,15 @@ pub struct Cleaner {
     choosing: Mutex<()>,
     sweeps: Mutex<Sweeps>,
     urgent: AtomicBool,
+    never_compacts: bool,
 }
 
 impl Cleaner {
+    /// Without `compacts` it cleans at one level, which serves to measure what the other gains.
+    pub fn new(compacts: bool) -> Self {
+        Self { never_compacts: !compacts, ..Self::default() }
+    }
+
     /// For a full store: whether some of what counts as live may be about to go. If so, hurries it.
     pub fn may_reclaim(&self, subject: &impl Subject) -> bool {
         let pending =
@@ -90,7 +98,13 @@ impl Cleaner {
         // Expired items go first, for as long as sweeps find many.
         let pays = swept && self.sweeps.lock().paid;
         let shed = !pays && subject.shed();
-        if self.clean(subject, rank) || swept || shrunk || ticked || shed {
+        if self.clean(subject, rank)
+            || swept
+            || shrunk
+            || ticked
+            || shed
+            || log.pool().prepare_next()
+        {
             return true;
         }
         // What is left to gain lies in items not yet swept, or in the head.
@@ -120,6 +134,7 @@ impl Cleaner {
             next_segment: log.next_segment_id(),
             index_bytes: subject.index_bytes(),
             lendable: pool.lendable(),
+            compacts: !self.never_compacts,
         };
         let low_water = situation.low_water();
         pool.set_low_water(low_water);
@@ -144,6 +159,9 @@ impl Cleaner {
             }
         };
         count.fetch_add(1, Relaxed);
+        if plan.level == Level::Combined {
+            self.stats.survivor_bytes.fetch_add(tally.copied_bytes as u64, Relaxed);
+        }
         self.record(&tally);
         log.signals().wake_cleaner();
         true

@@ -29,6 +29,7 @@ pub struct Situation<'a> {
     pub next_segment: SegmentId,
     pub index_bytes: usize,
     pub lendable: usize,
+    pub compacts: bool,
 }
 
 impl Situation<'_> {
@@ -72,9 +73,15 @@ impl Situation<'_> {
             return Some(plan);
         }
         if !memory_is_short {
-            return None;
+            // Memory that is used again is much faster than memory that is touched for the first time.
+            return self.compaction().filter(|plan| self.frees_three_quarters(plan));
         }
         self.compaction().or_else(|| self.by_cost_benefit()).or_else(|| self.merge_small())
+    }
+
+    fn frees_three_quarters(&self, plan: &Plan) -> bool {
+        let victim = self.segments.iter().find(|usage| usage.id == plan.victims[0]);
+        victim.is_some_and(|usage| 4 * plan.seglets <= usage.seglets)
     }
 
     fn cleanable(&self) -> impl Iterator<Item = &Usage> {
@@ -88,7 +95,7 @@ impl Situation<'_> {
             |usage: &Usage| (usage.seglets - needed(usage)) as f64 / usage.live_bytes() as f64;
         let best = self
             .cleanable()
-            .filter(|usage| needed(usage) < usage.seglets)
+            .filter(|usage| self.compacts && needed(usage) < usage.seglets)
             .max_by(|a, b| gain(a).total_cmp(&gain(b)))?;
         Some(Plan { level: Level::Compaction, victims: vec![best.id], seglets: needed(best) })
     }
@@ -172,6 +179,7 @@ mod tests {
             next_segment,
             index_bytes: 0,
             lendable: 128,
+            compacts: true,
         }
         .choose(short)?;
         let victims = segments.iter().filter(|usage| plan.victims.contains(&usage.id));
@@ -183,7 +191,8 @@ mod tests {
     }
 
     #[test]
-    fn compacts_the_best_gain_and_only_when_memory_is_short() {
+    fn compacts_the_best_gain_when_memory_is_short_or_the_gain_is_great() {
+        assert_eq!(choose(&[segment(1, 8, 1, 0)], false), Some((Level::Compaction, vec![1])));
         let segments = [segment(1, 8, 7, 0), segment(2, 4, 2, 0), segment(3, 8, 5, 0)];
         assert_eq!(choose(&segments, false), None);
         assert_eq!(choose(&segments, true), Some((Level::Compaction, vec![2])));

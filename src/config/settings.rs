@@ -166,6 +166,10 @@ pub struct Settings {
     #[arg(long, env = "RAMLOG_CLEANER_THREADS", value_name = "N")]
     pub cleaner_threads: Option<usize>,
 
+    /// Compact segments in memory; false is only for measuring what that gains [default: true]
+    #[arg(long, env = "RAMLOG_COMPACTION", value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", value_parser = BoolishValueParser::new())]
+    pub compaction: Option<bool>,
+
     /// Size of a log segment, a power of two from 128k to 8m [default: 8m]
     #[arg(long, env = "RAMLOG_SEGMENT_SIZE", value_name = "SIZE")]
     pub segment_size: Option<ByteSize>,

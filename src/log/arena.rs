@@ -65,6 +65,12 @@ impl Arena {
         self.seglets.len()
     }
 
+    /// Gives seglets their pages, so that no writer waits for that. Only a hint.
+    pub(super) fn populate(&self, seglets: Range<usize>) {
+        let (start, len) = (seglets.start << self.seglet_bits, seglets.len() << self.seglet_bits);
+        let _ = self.map.advise_range(Advice::PopulateWrite, start, len);
+    }
+
     /// Gives the pages of a free seglet back to the system.
     pub(super) fn discard(&self, seglet: Seglet) {
         let start = self.address(seglet, 0).0 as usize;

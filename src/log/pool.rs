@@ -57,6 +57,8 @@ pub struct Pool {
     low_water: AtomicUsize,
     /// The largest claim that was refused and still cannot be met.
     wanted: AtomicUsize,
+    /// No seglet from this number on has been prepared.
+    prepared: AtomicUsize,
 }
 
 impl Pool {
@@ -76,6 +78,7 @@ impl Pool {
             stock: Mutex::new(Stock { free, withheld, lent: 0, saved: 0, held_back: false }),
             low_water: AtomicUsize::new(0),
             wanted: AtomicUsize::new(0),
+            prepared: AtomicUsize::new(0),
         }))
     }
 
@@ -95,6 +98,23 @@ impl Pool {
         }
         stock.free[stock.withheld..][..count].iter().for_each(|&seglet| self.arena.discard(seglet));
         stock.withheld += count;
+        true
+    }
+
+    /// While the log grows, has the pages of the next seglets made. True if it did so for some.
+    pub fn prepare_next(&self) -> bool {
+        let (stock, per_segment) = (self.stock.lock(), self.geometry().seglets_per_segment());
+        let taken = self.arena.seglets() - stock.free.len();
+        let ahead = self.available(&stock, Claim::Data).min(taken / 2).min(2 * per_segment);
+        let next = stock.free.iter().rev().take(ahead).map(|seglet| seglet.0 as usize);
+        let mut fresh = next.filter(|&number| number >= self.prepared.load(Relaxed));
+        let Some(first) = fresh.next() else { return false };
+        let run =
+            fresh.zip(first + 1..first + per_segment / 4).take_while(|(is, wanted)| is == wanted);
+        let end = first + 1 + run.count();
+        drop(stock);
+        self.arena.populate(first..end);
+        self.prepared.store(end, Relaxed);
         true
     }
 

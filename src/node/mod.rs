@@ -124,7 +124,7 @@ async fn serve(config: Arc<Config>, verbosity: Verbosity) -> Result<()> {
     }
     tier.cache.save();
     if let Some(persistence) = persistence {
-        persistence.command_log.sync().context("the last writes may be lost")?;
+        persistence.command_log.close().context("the last writes may be lost")?;
     }
     tracing::info!("stopped");
     Ok(())

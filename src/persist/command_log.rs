@@ -89,6 +89,13 @@ impl CommandLog {
         self.sync_locked(&mut self.state.lock())
     }
 
+    /// For a clean stop.
+    pub fn close(&self) -> io::Result<()> {
+        let state = &mut *self.state.lock();
+        self.sync_locked(state)?;
+        state.writer.trim()
+    }
+
     fn sync_locked(&self, state: &mut State) -> io::Result<()> {
         let (log, end) = (&self.store.log, self.store.log.appender().position());
         while log.durable() < end || state.unreported.is_some() {
@@ -135,6 +142,7 @@ impl CommandLog {
         let writer = &mut state.writer;
         let lsn = Lsn { file: writer.header.sequence, offset: writer.len() };
         writer.write()?;
+        writer.pad();
         if let Some(stored) = &state.unreported {
             let mut positions = self.positions.lock();
             (positions.flush, positions.taken) = (lsn, stored.durable);
@@ -161,6 +169,7 @@ impl CommandLog {
         let (disk, state) = (&*self.disk, &mut *self.state.lock());
         self.sync_locked(state)?;
         let old = &mut state.writer;
+        old.trim()?;
         old.seal();
         old.sync()?;
         old.mark(Gauges::of(&self.store));

@@ -111,11 +111,13 @@ impl Persistence {
 
         let file = disk.open_to_write(&log.path)?;
         if tail.sound_len < tail.len {
-            tracing::warn!(
-                "{} has a torn tail, which is cut off at offset {}",
-                log.path.display(),
-                tail.sound_len
-            );
+            if log.read(tail.sound_len..tail.len, &mut Vec::new())?.iter().any(|&byte| byte != 0) {
+                tracing::warn!(
+                    "{} has a torn tail, which is cut off at offset {}",
+                    log.path.display(),
+                    tail.sound_len
+                );
+            }
             file.truncate(tail.sound_len)?;
         }
         // What follows the last mark may be only in the page cache, even marked clean by a failed sync.

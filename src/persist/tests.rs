@@ -47,6 +47,7 @@ impl Node {
             home: Home::CommandLog,
             when_full: WhenFull::Refuse,
             sticky_limit: usize::MAX,
+            compacts: true,
             version_floor: None,
             time: None,
         };

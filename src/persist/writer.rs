@@ -9,6 +9,9 @@ use super::records::{Gauges, Mark, REFS_PER_BLOCK, Seal, Standing, reference};
 use crate::log::{Draft, Entry, Header, Kind, Version};
 use crate::sys::{Disk, DiskFile, at_path, parent};
 
+const MIN_PADDING: usize = 16 << 10;
+const MAX_PADDING: usize = 1 << 20;
+
 /// The run that a file ends in, which has no index on disk yet.
 #[derive(Clone, Default)]
 pub struct OpenRun {
@@ -29,6 +32,8 @@ pub struct FileWriter {
     /// What follows the synced bytes, and how much of that the file has.
     unsynced: Vec<u8>,
     written: usize,
+    /// How far the file may have been padded with zeros.
+    padded_len: u64,
 }
 
 impl FileWriter {
@@ -56,7 +61,17 @@ impl FileWriter {
         run: OpenRun,
         len: u64,
     ) -> Self {
-        Self { header, path, file, run_len, run, synced_len: len, unsynced: Vec::new(), written: 0 }
+        Self {
+            header,
+            path,
+            file,
+            run_len,
+            run,
+            synced_len: len,
+            unsynced: Vec::new(),
+            written: 0,
+            padded_len: 0,
+        }
     }
 
     pub fn len(&self) -> u64 {
@@ -122,6 +137,28 @@ impl FileWriter {
         let offset = self.synced_len + self.written as u64;
         self.file.write_at(offset, &self.unsynced[self.written..]).map_err(at_path(&self.path))?;
         self.written = self.unsynced.len();
+        Ok(())
+    }
+
+    /// Keeps zeros ahead of short appends. A sync that only overwrites has no metadata to write, and
+    /// takes half the time.
+    pub fn pad(&mut self) {
+        static ZEROS: [u8; MAX_PADDING] = [0; MAX_PADDING];
+        let (end, len) =
+            (self.len() + Mark::LEN as u64, (self.synced_len as usize / 4).min(MAX_PADDING));
+        if self.padded_len < end && 8 * self.unsynced.len() <= len && len >= MIN_PADDING {
+            self.padded_len = self.len() + len as u64;
+            // A full disk is left for the entries to report.
+            let _ = self.file.write_at(self.len(), &ZEROS[..len]);
+        }
+    }
+
+    /// Takes the zeros away. The next sync makes that durable.
+    pub fn trim(&mut self) -> io::Result<()> {
+        if self.padded_len > self.len() {
+            self.file.truncate(self.len()).map_err(at_path(&self.path))?;
+        }
+        self.padded_len = 0;
         Ok(())
     }
 

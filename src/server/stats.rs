@@ -225,6 +225,7 @@ fn log(store: &Store, stat: Stat<'_>) {
     stat("compactions", &cleaner.compactions.load(Relaxed));
     stat("combined_cleanings", &cleaner.combined_cleanings.load(Relaxed));
     stat("cleaner_bytes_copied", &cleaner.bytes_copied.load(Relaxed));
+    stat("survivor_bytes", &cleaner.survivor_bytes.load(Relaxed));
 }
 
 fn tier(store: &Store, tier: &Tier, stat: Stat<'_>) {

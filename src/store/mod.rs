@@ -64,6 +64,7 @@ pub struct StoreOptions {
     pub when_full: WhenFull,
     /// The most bytes of sticky items.
     pub sticky_limit: usize,
+    pub compacts: bool,
     /// Where an earlier run's versions and clock have got to, if there was one.
     pub version_floor: Option<Version>,
     pub time: Option<Duration>,
@@ -84,6 +85,7 @@ impl StoreOptions {
             home,
             when_full: config.when_full,
             sticky_limit: config.sticky_limit,
+            compacts: config.compaction,
             version_floor: None,
             time: None,
         }
@@ -137,7 +139,7 @@ impl Store {
             purge: Mutex::new(None),
             completions: Completions::default(),
             loads: AtomicUsize::new(0),
-            cleaner: Cleaner::default(),
+            cleaner: Cleaner::new(options.compacts),
             shedding: Shedding::new(&options),
             spilled: SpilledSegments::default(),
             arriving: Slot::all().map(|_| AtomicBool::new(false)).collect(),

@@ -87,6 +87,7 @@ impl Rig {
             home,
             when_full,
             sticky_limit: usize::MAX,
+            compacts: true,
             version_floor: None,
             time: None,
         };
