@@ -16,7 +16,7 @@ def rng():
 @contextlib.contextmanager
 def shaped(shape, directory, *flags):
     if shape == "node":
-        with Node("-m", 128, *flags) as node:
+        with Node("-M", "-m", 128, *flags) as node:
             yield node
     elif shape == "durable node":
         with Durable(directory, "-m", 128, *flags) as node:

@@ -77,7 +77,7 @@ def test_collections_and_their_indexes_stay_within_the_memory_limit():
     def item(number):
         return b"set k%d 0 0 400\r\n%s\r\n" % (number, b"v" * 400)
 
-    with Node("-m", 64, "-t", 1) as node, Client(node.port) as client:
+    with Node("-M", "-m", 64, "-t", 1) as node, Client(node.port) as client:
         items = fill(client, item)
         assert client.ask(b"flush_all") == b"OK"
         assert fill(client, element) > 600_000
@@ -89,6 +89,6 @@ def test_collections_and_their_indexes_stay_within_the_memory_limit():
 
 
 def test_an_expired_collection_gives_its_memory_back_unasked():
-    with Node(*TINY) as node, Client(node.port) as client:
+    with Node("-M", *TINY) as node, Client(node.port) as client:
         client.say(b"".join(b"lop insert l 0 5 create 0 1 0\r\nhello\r\n" for _ in range(1000)))
         wait_for(lambda: client.stats()["bytes"] == 0, "the sweep")

@@ -99,7 +99,7 @@ def test_the_memory_limit_moves_while_the_node_runs_and_nothing_is_lost():
         requests = (set_request(b"k%d" % n, b"v" * 10_000) for n in range(start, start + 2000))
         return client.say(b"".join(requests)).count(b"STORED")
 
-    with Node("-m", 16, "--segment-size", "256k") as node, Client(node.port) as client:
+    with Node("-M", "-m", 16, "--segment-size", "256k") as node, Client(node.port) as client:
         first = fill(0)
         assert 1300 < first < 1700 and client.ask(b"cache_memlimit 8").startswith(b"MEMLIMIT_ADJUST_FAILED")
         assert (client.ask(b"cache_memlimit 48"), fill(2000)) == (b"OK", 2000)

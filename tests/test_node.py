@@ -23,7 +23,7 @@ FULL = b"SERVER_ERROR out of memory storing object"
 
 
 def test_memory_stays_within_its_limit_when_full_and_under_overwrites():
-    with Node("-m", 64) as node, Client(node.port) as client:
+    with Node("-M", "-m", 64) as node, Client(node.port) as client:
         assert bench(node.ports, "--workload", "fill", "--keys", 500_000)["errors"] > 0
         held = client.stats()["curr_items"]
         assert held > 350_000
@@ -65,7 +65,7 @@ def test_clients_that_stall_cost_little_and_delay_nobody():
 
 
 def test_limits_follow_their_flags():
-    with Node("-c", 2, "-I", "2m", "-F") as node, Client(node.port) as first:
+    with Node("-c", 2, "-I", "2m", "-F", "-M") as node, Client(node.port) as first:
         assert first.set(b"a", b"v" * (2 << 20)) == b"STORED"
         assert first.say(set_request(b"a", b"v" * (2 << 20) + b"v")).startswith(b"SERVER_ERROR object too large")
         assert first.ask(b"flush_all") == b"CLIENT_ERROR flush_all not allowed"
@@ -118,7 +118,8 @@ def test_the_example_for_a_cache_starts():
         ("--durability off -I 1g", "max_item_size (-I) is 1GB; expected 1KB to 6MB"),
         ("--durability off -t 0", "threads (-t) is 0; expected 1"),
         ("--durability off -p 70000", "--port"),
-        ("--durability off --when-full evict", "expected `refuse`"),
+        ("--ssd-cache /somewhere", "expected PATH:SIZE"),
+        ("--ssd-cache a:10k", "expected 1MB or more"),
         ("--durability off --replicas 2", "replicas applies only to a cluster"),
         ("--config missing.toml", "cannot read missing.toml"),
         ("cluster up --nodes 1", "--nodes is 1; expected 2"),

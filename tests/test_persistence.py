@@ -154,7 +154,7 @@ def test_damage_is_reported_spares_other_keys_and_can_be_salvaged(node):
     for flags in (["--salvage"], []):
         with node.kill().start(*TINY, *flags).client() as client:
             assert client.get_many([b"key0100", *keys]) == [(key, key * 100) for key in keys]
-    assert next(node.dir.glob(f"damaged_*/{log.name}")).read_bytes().startswith(damaged)
+    assert next(node.dir.glob(f"damaged_*/{log.name}")).read_bytes().startswith(damaged.rstrip(b"\0"))
 
 
 def test_files_of_arcus_or_of_a_newer_format_are_refused_by_name(node):

@@ -3,10 +3,11 @@
 import contextlib
 import os
 import shutil
+import tarfile
 import threading
 
 import pytest
-from harness import Client, Cluster, Durable, Node, ServerError, peak_resident_mb, ramlog, set_request, wait_for
+from harness import ROOT, Client, Cluster, Durable, Node, ServerError, peak_resident_mb, ramlog, set_request, wait_for
 from workload import Workload
 
 MEMORY_MB = 8
@@ -210,10 +211,24 @@ def test_a_cluster_keeps_the_segments_that_a_snapshot_names(tmp_path):
         wait_for(lambda: cluster.stats(1, "tier")["archive_bytes"] < all_of_them / 2, "the others' segments to go")
         assert cluster.stats(1, "tier")["archive_bytes"] > all_of_them / 5
         cluster.kill(0)
-        cluster.wait_until_settled()
+        cluster.wait_until_settled(replicated=False)
         cluster.start(0)
         cluster.wait_until_balanced()
         assert cluster.stats(1, "tier")["archive_bytes"] > all_of_them / 5
         with cluster.client(0) as restarted:
             assert restarted.ask(b"checkpoint") == b"OK"
         wait_for(lambda: cluster.stats(1, "tier")["archive_bytes"] == 0, "the rest to go")
+
+
+def test_the_first_format_of_archive_and_cache_opens_whole(tmp_path):
+    with tarfile.open(ROOT / "tests/fixtures/spilled-format-1.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    megabytes = [*(b"filler%d" % n for n in range(8)), b"later0", b"later1"]
+    keys = [b"%s.%d" % (megabyte, n) for megabyte in megabytes for n in range(64)]
+    with (
+        Durable(tmp_path / "data", *SMALL, "--ssd-cache", f"{tmp_path}/ssd:2m") as node,
+        node.start().client() as client,
+    ):
+        assert client.stats("tier")["ssd_files"] > 0
+        assert client.get_many(keys) == [(key, b"f" * 16384) for key in keys]
+        assert client.stats("tier")["spilled_items"] > 100
