@@ -7,7 +7,7 @@ from .rig import Options, Target, cluster, load, ramlog, report, row, show_rate,
 
 # What an item takes besides its value: key, header and index.
 OVERHEAD = 48
-SMALL_MB = 128
+SMALL_MB = 32
 
 
 def keys_at(port: int, percent: int, value_size: int) -> int:
@@ -42,7 +42,7 @@ def rate_and_cost(options: Options, target: Target, keys: int) -> tuple[float, f
 def two_levels(options: Options) -> None:
     """One cluster for each size and level, which is filled further and further. One run of each."""
     for size, compacts in itertools.product((100, 1000, 10_000), (True, False)):
-        flags = ["-m", str(SMALL_MB // 4), "--segment-size", "1m", f"--compaction={compacts}"]
+        flags = ["-m", str(SMALL_MB), "--segment-size", "1m", f"--compaction={compacts}"]
         name = f"{size:,} B, {'two levels' if compacts else 'one level'}"
         with cluster(options, 3, *flags) as (nodes, _):
             for percent in (30, 60, 80, 90):

@@ -90,7 +90,7 @@ def foreign_load(options: Options) -> None:
 
 
 def latency(options: Options) -> None:
-    """Its memory is four fifths full and has been overwritten, so that the cleaner runs."""
+    """Its memory is nearly full and has been overwritten, so that the cleaner runs."""
     with (
         ramlog(options, 0, "ramlog", "--durability", "async", "-m", 192, core=0) as ours,
         memcached(options, 1, "-m", 1024, core=0) as theirs,
