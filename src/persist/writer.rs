@@ -153,13 +153,10 @@ impl FileWriter {
         }
     }
 
-    /// Takes the zeros away. The next sync makes that durable.
+    /// Takes the zeros away. The next sync makes that durable; if it fails, this must be done again.
     pub fn trim(&mut self) -> io::Result<()> {
-        if self.padded_len > self.len() {
-            self.file.truncate(self.len()).map_err(at_path(&self.path))?;
-        }
         self.padded_len = 0;
-        Ok(())
+        self.file.truncate(self.len()).map_err(at_path(&self.path))
     }
 
     /// After a failure the kernel may have dropped the bytes, so the next call writes them all again.

@@ -9,7 +9,6 @@ use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
 use super::Store;
 use super::collection::{COLLECTION_COST, CollectionId, ELEMENT_COST, Elements};
 use crate::cleaner::Subject;
-use crate::config::WhenFull;
 use crate::index::{Cursor, Index, KeyHash, Slot, SlotSet};
 
 /// A copy ends at about this length.
@@ -26,7 +25,7 @@ pub struct Loading {
     store: Arc<Store>,
     slots: SlotSet,
     flush_count: u64,
-    expected: usize,
+    promise: usize,
 }
 
 impl Store {
@@ -36,8 +35,7 @@ impl Store {
         let mut purge = self.purge.lock();
         *purge = None;
         self.loads.fetch_add(1, AcqRel);
-        let expected = if self.shedding.when_full == WhenFull::Refuse { 0 } else { promise };
-        if self.shedding.expected.fetch_add(expected, Relaxed) == 0 {
+        if self.shedding.expected.fetch_add(promise, Relaxed) == 0 {
             self.shedding.expected_since.store(self.log.end().0, Relaxed);
         }
         self.promised.fetch_add(promise, Relaxed);
@@ -47,7 +45,7 @@ impl Store {
             store: self.clone(),
             slots: slots.clone(),
             flush_count: self.log.flush_count(),
-            expected,
+            promise,
         }
     }
 
@@ -184,12 +182,12 @@ impl Store {
 
 impl Drop for Loading {
     fn drop(&mut self) {
-        let Self { store, slots, flush_count, expected } = self;
-        store.shedding.expected.fetch_sub(*expected, Relaxed);
+        let Self { store, slots, flush_count, promise } = self;
+        let of_other_loads = store.shedding.expected.fetch_sub(*promise, Relaxed) - *promise;
+        store.promised.fetch_min(of_other_loads, Relaxed);
         slots.iter().for_each(|slot| store.arriving[slot.index()].store(false, Release));
         store.log.reconsider();
         if store.loads.fetch_sub(1, AcqRel) == 1 {
-            store.promised.store(0, Relaxed);
             store.held.store(0, Relaxed);
         }
         store.sweep_if_flushed_since(*flush_count);

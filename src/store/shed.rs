@@ -74,6 +74,18 @@ impl Shedding {
     }
 }
 
+impl Session<'_> {
+    /// Keeps what `work` logs from counting as clients' writes, or making room would call for more.
+    pub(super) fn as_upkeep<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+        let (before, result) = (self.appender().position(), work(self));
+        self.store
+            .shedding
+            .expected_since
+            .fetch_add(self.appender().position().0 - before.0, Relaxed);
+        result
+    }
+}
+
 impl Store {
     pub fn sticky_bytes(&self) -> usize {
         self.shedding.sticky_bytes.load(Relaxed) + self.collections.element_bytes(true)
@@ -113,7 +125,8 @@ impl Store {
     /// be made, that grows as they write, so that they neither wait for it all nor crowd a load out.
     #[cold]
     pub(super) fn promise_in_force(&self, promised: usize) -> usize {
-        if self.shedding.expected.load(Relaxed) == 0 {
+        if self.shedding.when_full == WhenFull::Refuse || self.shedding.expected.load(Relaxed) == 0
+        {
             return promised;
         }
         let written = self.log.end().0.saturating_sub(self.shedding.expected_since.load(Relaxed));
@@ -233,7 +246,8 @@ impl Store {
                     |&(_, (now_at, _)): &(_, Found)| now_at == at && self.may_shed(hash.slot());
                 if let Some((cell, _)) = target.indexed.filter(is_same) {
                     let unfetched = !cell.was_fetched();
-                    busy = !self.is_writable() || session.remove(&target).is_err();
+                    busy = !self.is_writable()
+                        || session.as_upkeep(|session| session.remove(&target)).is_err();
                     if busy {
                         return ControlFlow::Break(());
                     }

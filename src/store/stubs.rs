@@ -157,6 +157,6 @@ impl Session<'_> {
             return Ok(false);
         };
         let fields = Fields::same(&old, old.marks.with(Marks::SPILLED, as_stub));
-        self.write(&target, fields.draft(key, value), true).map(|_| true)
+        self.as_upkeep(|this| this.write(&target, fields.draft(key, value), true)).map(|_| true)
     }
 }
