@@ -199,12 +199,19 @@ impl Arena {
         range: Range<usize>,
         scratch: &'a mut Vec<u8>,
     ) -> &'a [u8] {
-        if range.end <= self.room(at) {
+        if range.end <= self.room(at) || self.runs_on(at, range.end) {
             return self.slice(Address(at.0 + range.start as u64), range.len());
         }
         scratch.clear();
         self.copy_to(at, range, scratch);
         scratch
+    }
+
+    /// Whether the seglets that hold `len` bytes from `at` on lie one behind the other.
+    #[cold]
+    fn runs_on(&self, at: Address, len: usize) -> bool {
+        let [first, last] = [at.0, at.0 + len as u64 - 1].map(|at| (at >> self.seglet_bits) as u32);
+        (first..last).all(|seglet| self.seglets[seglet as usize].next.load(Relaxed) == seglet + 1)
     }
 
     #[inline(always)]

@@ -8,7 +8,7 @@ use quinn::{Connection, RecvStream, SendStream};
 use tokio::sync::{Semaphore, mpsc};
 use tokio::task::JoinSet;
 
-use super::frame::{Answer, FrameReader, FrameWriter, MAX_CALLS, Question};
+use super::frame::{Answer, FrameReader, FrameWriter, MAX_CALLS, Question, gather};
 use super::{Lane, MasterId, Service};
 
 /// Answers calls until the connection ends. `on_caller` learns who is at the other end.
@@ -40,8 +40,8 @@ async fn serve_lane(
     send.set_priority((send.id().index() % Lane::ALL.len() as u64) as i32)?;
     let (mut reader, mut writer) = (FrameReader::new(receive), FrameWriter::new(send));
     let permits = Arc::new(Semaphore::new(MAX_CALLS));
-    // Bounded by the permits, each of which is held until its answer is with QUIC.
-    let (finished, mut answers) = mpsc::unbounded_channel();
+    // Never full, since a permit is held until its answer is with QUIC.
+    let (finished, mut answers) = mpsc::channel(MAX_CALLS);
     let read = async {
         let mut caller = None;
         loop {
@@ -52,7 +52,7 @@ async fn serve_lane(
             }
             let (reply, finished) = (service.handle(to, request, payload), finished.clone());
             let mut work = reply.map(move |(response, payload)| {
-                _ = finished.send((Answer { call, response }, payload, permit))
+                _ = finished.try_send((Answer { call, response }, payload, permit))
             });
             // Most calls are over at once, and need no task.
             if (&mut work).now_or_never().is_none() {
@@ -62,7 +62,7 @@ async fn serve_lane(
     };
     let write = async {
         let mut taken = Vec::new();
-        while answers.recv_many(&mut taken, 64).await > 0 {
+        while gather(&mut answers, &mut taken).await {
             taken
                 .iter_mut()
                 .for_each(|(answer, payload, _)| writer.push(answer, std::mem::take(payload)));

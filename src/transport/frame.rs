@@ -9,6 +9,7 @@ use rkyv::rancor;
 use rkyv::ser::allocator::ArenaHandle;
 use rkyv::util::AlignedVec;
 use tokio::io::AsyncReadExt;
+use tokio::sync::mpsc;
 
 use super::{MasterId, Request, Response};
 
@@ -17,6 +18,7 @@ pub const MAX_CALLS: usize = 4096;
 const MAX_FRAME_LEN: usize = 72 << 20;
 /// Longer payloads are handed to QUIC as they are, not copied behind their body.
 const MAX_COPIED_LEN: usize = 4 << 10;
+const MAX_GATHERED: usize = 64;
 const READ_LEN: usize = 64 << 10;
 
 #[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
@@ -31,6 +33,17 @@ pub struct Question {
 pub struct Answer {
     pub call: u64,
     pub response: Response,
+}
+
+/// Takes the next frames of a lane, once this thread has done all else that it can, so that the
+/// calls and answers of all lanes leave in one packet. False if no more will come.
+pub async fn gather<T>(queue: &mut mpsc::Receiver<T>, taken: &mut Vec<T>) -> bool {
+    if queue.recv_many(taken, MAX_GATHERED).await == 0 {
+        return false;
+    }
+    tokio::task::yield_now().await;
+    taken.extend(std::iter::from_fn(|| queue.try_recv().ok()).take(MAX_GATHERED));
+    true
 }
 
 pub struct FrameWriter {

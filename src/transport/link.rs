@@ -11,7 +11,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::frame::{Answer, FrameReader, FrameWriter, MAX_CALLS, Question};
+use super::frame::{Answer, FrameReader, FrameWriter, MAX_CALLS, Question, gather};
 use super::{CallError, Lane, Reply};
 
 type Waiter = oneshot::Sender<Result<Reply, CallError>>;
@@ -83,7 +83,7 @@ async fn ask(
     waiting: Waiting,
 ) -> Result<()> {
     let mut taken = Vec::new();
-    while queue.recv_many(&mut taken, 64).await > 0 {
+    while gather(&mut queue, &mut taken).await {
         for mut unsent in taken.drain(..) {
             let mut waiting = waiting.lock();
             if waiting.len() >= MAX_CALLS {
