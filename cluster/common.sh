@@ -4,6 +4,7 @@ set -euo pipefail
 
 dir=${CLUSTER_DIR:-ramlog-cluster}
 binary=${CLUSTER_BINARY:-$(dirname "${BASH_SOURCE[0]}")/../target/release/ramlog}
+[[ -v CLUSTER_BINARY || -x $binary ]] || binary=$(command -v ramlog || echo "$binary")
 
 fail() {
     echo "error: $*" >&2

@@ -2,6 +2,7 @@
 //!
 //! The product is the `ramlog` binary; this library offers nothing but its entry point.
 
+mod admin;
 mod cleaner;
 mod cli;
 mod cluster;

@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import time
+from http.client import HTTPConnection
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -26,11 +27,11 @@ def wait_for(condition, what, seconds=60, pause=0.01):
 
 
 def free_ports(count):
-    """The first of some neighbouring ports, below those that the kernel hands out."""
+    """The first of some neighbouring ports, below those that the kernel hands out. Those 1000 on are free too."""
     for _ in range(100):
         first = random.SystemRandom().randrange(20000, 30000)
         try:
-            for port in range(first, first + count):
+            for port in [*range(first, first + count), *range(first + 1000, first + 1000 + count)]:
                 for kind in (socket.SOCK_STREAM, socket.SOCK_DGRAM):
                     with socket.socket(type=kind) as probe:
                         probe.bind(("127.0.0.1", port))
@@ -49,6 +50,14 @@ def bench(ports, *args):
     done = ramlog("bench", "--json", "--server", servers, *args)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
+
+
+def http(port, path, method="GET"):
+    """The status and the body."""
+    connection = HTTPConnection("127.0.0.1", port, timeout=60)
+    connection.request(method, path)
+    with connection.getresponse() as response:
+        return response.status, response.read().decode()
 
 
 def is_listening(port):

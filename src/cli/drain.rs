@@ -3,12 +3,12 @@
 use std::io::Write;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 use tokio::time::Instant;
 
-use super::client::{begin_drain, cluster_status};
-use crate::config::resolve;
+use super::client::Client;
+use super::login::LoginFlags;
 
 const REPORT_INTERVAL: Duration = Duration::from_secs(2);
 
@@ -21,15 +21,25 @@ pub struct DrainArgs {
     /// Give up waiting when nothing has moved for this long; the drain itself goes on
     #[arg(long, value_name = "SECONDS", default_value = "120")]
     patience: u32,
+
+    #[command(flatten)]
+    login: LoginFlags,
+}
+
+async fn begin_drain(client: &mut Client, server: &str) -> Result<()> {
+    let line = client.ask("cluster drain").await?;
+    let cause = line.split_once("_ERROR ").map_or(&*line, |(_, cause)| cause);
+    ensure!(line == "OK", "{server} cannot be drained: {cause}");
+    Ok(())
 }
 
 pub async fn run(args: DrainArgs) -> Result<()> {
-    let (server, patience) =
-        (resolve(&args.server, 11211)?, Duration::from_secs(args.patience.into()));
+    let (server, patience) = (&args.server, Duration::from_secs(args.patience.into()));
+    let mut client = args.login.dialer()?.connect(server).await?;
     let (mut moved, mut reported) = ((Instant::now(), None), Instant::now());
-    begin_drain(server).await?;
+    begin_drain(&mut client, server).await?;
     loop {
-        let status = cluster_status(server).await?;
+        let status = client.cluster_status().await?;
         let own = status
             .members
             .iter()
@@ -44,7 +54,7 @@ pub async fn run(args: DrainArgs) -> Result<()> {
                 )?);
             }
             // It was presumed dead meanwhile, and is a new member.
-            "up" => begin_drain(server).await?,
+            "up" => begin_drain(&mut client, server).await?,
             _ => {}
         }
         let left = format!(

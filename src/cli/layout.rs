@@ -1,12 +1,12 @@
 //! The directory of a cluster: certificates and a configuration for each node.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
 
-use crate::config::{CA_FILE, CERT_FILE, Config, KEY_FILE, Settings};
+use crate::config::{CA_FILE, CERT_FILE, Config, KEY_FILE, Settings, resolve_http};
 use crate::sys::process::cores;
 use crate::sys::{Disk, SystemDisk, replace_file};
 use crate::transport::{Authority, cluster_name};
@@ -14,6 +14,7 @@ use crate::transport::{Authority, cluster_name};
 pub const METADATA_FILE: &str = "metadata";
 pub const CONFIG_FILE: &str = "ramlog.toml";
 pub const AUTHORITY_KEY_FILE: &str = "ca-key.pem";
+const HTTP_OFFSET: usize = 1000;
 
 /// What follows `--`.
 #[derive(Parser)]
@@ -25,7 +26,9 @@ pub struct NodeFlags {
 
 impl NodeFlags {
     pub fn read(flags: &[String]) -> Result<Settings> {
-        Self::parse_from(flags).settings.with_file()
+        let settings = Self::parse_from(flags).settings;
+        ensure!(!settings.check, "--check is for `ramlog serve`");
+        settings.with_file()
     }
 }
 
@@ -102,7 +105,14 @@ pub fn plan(dir: &Path, nodes: Option<usize>, given: Settings) -> Result<Vec<Nod
         let port =
             first_port.checked_add(number as u16).context("--port leaves no room for all nodes")?;
         let (name, node_dir) = (format!("node-{number}"), node_dir(dir, number));
+        let before = earlier(number)?;
+        let http = match (&given.http, &before.http) {
+            (Some(first), _) => http_address(resolve_http(first)?, number)?,
+            (None, Some(own)) if before.port == Some(port) => http_address(resolve_http(own)?, 0)?,
+            _ => http_address(SocketAddr::from((Ipv4Addr::LOCALHOST, port)), HTTP_OFFSET)?,
+        };
         let fixed = Settings {
+            http: Some(http.to_string()),
             port: Some(port),
             node_name: Some(name.clone()),
             advertise: Some(SocketAddr::from((Ipv4Addr::LOCALHOST, port))),
@@ -117,10 +127,19 @@ pub fn plan(dir: &Path, nodes: Option<usize>, given: Settings) -> Result<Vec<Nod
             replicas: Some((nodes - 1).min(2)),
             ..Settings::default()
         };
-        let settings = fixed.over(given.clone())?.over(earlier(number)?)?.over(defaults)?;
+        let settings = fixed.over(given.clone())?.over(before)?.over(defaults)?;
         Ok(NodeLayout { name, dir: node_dir, config: Config::new(&settings)?, settings })
     };
     (0..nodes).map(plan_node).collect()
+}
+
+/// So many ports on, or any free one if that is taken: the status page must not keep a cluster down.
+fn http_address(base: SocketAddr, offset: usize) -> Result<SocketAddr> {
+    let bind = |port| TcpListener::bind((base.ip(), port))?.local_addr();
+    let wanted = base.port().checked_add(offset as u16).and_then(|port| bind(port).ok());
+    wanted
+        .map_or_else(|| bind(0), Ok)
+        .with_context(|| format!("cannot listen for HTTP on {}", base.ip()))
 }
 
 /// The cluster's certificate authority, made on first use.

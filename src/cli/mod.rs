@@ -3,9 +3,14 @@
 mod bench;
 mod client;
 mod drain;
+mod fsck;
 mod init;
 mod layout;
+mod login;
+mod salvage;
 mod status;
+mod tally;
+mod transfer;
 mod up;
 
 use std::io::Write;
@@ -13,23 +18,29 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::cluster::{allow_salvage, open_metadata};
 use crate::config::{Config, Settings};
 use crate::node;
+use transfer::{backup, import, restore};
 
-const ABOUT: &str = "\
-A memcached-compatible server that keeps its data in a replicated log.
-
+const ABOUT: &str = "A memcached-compatible server that keeps its data in a replicated log";
+const EXAMPLES: &str = "\
 Examples:
-  ramlog serve                         one durable node, with its files in ./ramlog-data
-  ramlog cluster up                    four nodes on this machine, on ports 11211 to 11214
-  ramlog cluster status                their slots, memory and replicas
-  ramlog --durability off -m 256       one node, as a plain cache";
+  ramlog serve                      one durable node, in ./ramlog-data
+  ramlog --durability off -m 256    one node, as a plain cache
+  ramlog cluster up                 four nodes on this machine, from port 11211
+  ramlog cluster status             their slots, memory and replicas
+  ramlog import --from old:11211 --server 127.0.0.1:11211
+  ramlog backup backups --server 127.0.0.1:11211";
+const SERVE_EXAMPLES: &str = "\
+Examples:
+  ramlog serve -m 4096 --data-dir /srv/ramlog --http 9150
+  ramlog serve -l 10.0.0.1 -Y users -Z -o ssl_chain_cert=c.pem,ssl_key=k.pem
+  ramlog serve --config ramlog.toml --check";
 
 #[derive(Parser)]
-#[command(name = "ramlog", version, about = ABOUT, args_conflicts_with_subcommands = true, propagate_version = true, args_override_self = true)]
+#[command(name = "ramlog", version, about = ABOUT, before_help = EXAMPLES, args_conflicts_with_subcommands = true, propagate_version = true, args_override_self = true)]
 struct Cli {
     #[command(subcommand)]
     command: Option<Command>,
@@ -41,12 +52,32 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Run one node; flags without a command mean this too
+    #[command(before_help = SERVE_EXAMPLES)]
     Serve(Box<Settings>),
     /// Start or inspect a cluster
     #[command(subcommand)]
     Cluster(ClusterCommand),
+    /// Copy a running node or cluster into one snapshot, spilled values included
+    #[command(before_help = "Example:\n  ramlog backup /srv/backups --server 10.0.0.1:11211")]
+    Backup(backup::BackupArgs),
+    /// Load snapshots into a node or a cluster of any size
+    #[command(before_help = "Example:\n  ramlog restore /srv/backups --server 10.0.0.1:11211")]
+    Restore(restore::RestoreArgs),
+    /// Copy a live memcached or ARCUS server, with flags, expiry and collections
+    #[command(before_help = "Example:\n  ramlog import --from old:11211 --server 10.0.0.1:11211")]
+    Import(Box<import::ImportArgs>),
+    /// Verify every file under a directory, offline; exits with 1 unless all are sound
+    #[command(before_help = "Example:\n  ramlog fsck ramlog-data")]
+    Fsck(fsck::FsckArgs),
     /// Put load on a server, and report rate and latency
     Bench(bench::BenchArgs),
+    /// Print a script that completes ramlog's commands in a shell
+    Completions { shell: clap_complete::Shell },
+    /// Print the manual page
+    Man {
+        /// Write a page for each command into this directory instead
+        dir: Option<PathBuf>,
+    },
 }
 
 #[derive(Subcommand)]
@@ -62,15 +93,7 @@ enum ClusterCommand {
     /// Accept the loss of the newest writes of dead masters whose recovery is stuck
     ///
     /// For use after a power cut on all machines, once every node that can be started is running.
-    Salvage {
-        /// The directory of a cluster on this machine
-        #[arg(long, default_value = "ramlog-cluster")]
-        dir: PathBuf,
-
-        /// Or the configuration of any node
-        #[arg(long, value_name = "FILE", conflicts_with = "dir")]
-        config: Option<PathBuf>,
-    },
+    Salvage(salvage::SalvageArgs),
 }
 
 pub fn main() -> ExitCode {
@@ -86,38 +109,43 @@ pub fn main() -> ExitCode {
 
 fn run(command: Command) -> Result<()> {
     match command {
+        Command::Serve(settings) if settings.check => check(settings.with_file()?),
         Command::Serve(settings) => node::run(Config::new(&settings.with_file()?)?),
-        Command::Bench(args) => node::event_loop()?.block_on(bench::run(args)),
-        Command::Cluster(ClusterCommand::Up(args)) => node::event_loop()?.block_on(up::run(args)),
-        Command::Cluster(ClusterCommand::Status(args)) => {
-            node::event_loop()?.block_on(status::run(args))
-        }
+        Command::Cluster(ClusterCommand::Up(args)) => block_on(up::run(args)),
         Command::Cluster(ClusterCommand::Init(args)) => init::run(args),
-        Command::Cluster(ClusterCommand::Drain(args)) => {
-            node::event_loop()?.block_on(drain::run(args))
+        Command::Cluster(ClusterCommand::Drain(args)) => block_on(drain::run(args)),
+        Command::Cluster(ClusterCommand::Status(args)) => block_on(status::run(args)),
+        Command::Cluster(ClusterCommand::Salvage(args)) => block_on(salvage::run(args)),
+        Command::Backup(args) => block_on(backup::run(args)),
+        Command::Restore(args) => block_on(restore::run(args)),
+        Command::Import(args) => block_on(import::run(*args)),
+        Command::Fsck(args) => fsck::run(args),
+        Command::Bench(args) => block_on(bench::run(args)),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "ramlog", &mut script);
+            Ok(std::io::stdout().write_all(&script)?)
         }
-        Command::Cluster(ClusterCommand::Salvage { dir, config }) => {
-            node::event_loop()?.block_on(salvage(dir, config))
+        Command::Man { dir: None } => {
+            Ok(clap_mangen::Man::new(Cli::command()).render(&mut std::io::stdout())?)
         }
+        Command::Man { dir: Some(dir) } => clap_mangen::generate_to(Cli::command(), &dir)
+            .with_context(|| format!("cannot write to {}", dir.display())),
     }
 }
 
-async fn salvage(dir: PathBuf, config: Option<PathBuf>) -> Result<()> {
-    let file =
-        Some(dir.join(layout::METADATA_FILE)).filter(|file| config.is_none() && file.exists());
-    let settings = match file {
-        Some(file) => Settings { metadata_file: Some(file), ..Settings::default() },
-        None => {
-            Settings::read(&config.unwrap_or(layout::node_dir(&dir, 0).join(layout::CONFIG_FILE)))?
-        }
-    };
-    let cluster = Config::new(&settings)?.cluster.context("that node is not part of a cluster")?;
-    let names = allow_salvage(open_metadata(&cluster)?).await?;
-    let report = match names.join(", ") {
-        none if none.is_empty() => "no recovery is under way; nothing was changed".into(),
-        names => format!(
-            "the logs of {names} will be recovered as far as they are sound; later writes are lost"
-        ),
-    };
-    Ok(writeln!(std::io::stdout(), "{report}")?)
+fn block_on(work: impl Future<Output = Result<()>>) -> Result<()> {
+    node::event_loop()?.block_on(work)
+}
+
+/// What it prints is a settings file too.
+fn check(settings: Settings) -> Result<()> {
+    let (config, mut out) = (Config::new(&settings)?, std::io::stdout());
+    for warning in node::check(&config)? {
+        writeln!(out, "# warning: {warning}")?;
+    }
+    if !config.ignored.is_empty() {
+        writeln!(out, "# accepted, with no effect here: {}", config.ignored.join(", "))?;
+    }
+    Ok(write!(out, "{}", toml::to_string(&config.in_force(settings))?)?)
 }

@@ -5,22 +5,25 @@ use std::io::Write;
 use anyhow::Result;
 use clap::Args;
 
-use super::client::cluster_status;
-use crate::config::resolve;
+use super::client::DEFAULT_SERVER;
+use super::login::LoginFlags;
 
 #[derive(Args)]
 pub struct StatusArgs {
     /// Any node's client address
-    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:11211")]
+    #[arg(long, value_name = "HOST:PORT", default_value = DEFAULT_SERVER)]
     server: String,
 
     /// Print JSON in place of a table
     #[arg(long)]
     json: bool,
+
+    #[command(flatten)]
+    login: LoginFlags,
 }
 
 pub async fn run(args: StatusArgs) -> Result<()> {
-    let status = cluster_status(resolve(&args.server, 11211)?).await?;
+    let status = args.login.dialer()?.connect(&args.server).await?.cluster_status().await?;
     let mut out = std::io::stdout().lock();
     if args.json {
         return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&status)?)?);

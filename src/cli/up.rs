@@ -2,6 +2,7 @@
 
 use std::fs::OpenOptions;
 use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
@@ -11,17 +12,20 @@ use clap::Args;
 use futures_util::future::{join_all, select_all};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
 use tokio::process::{Child, Command};
 use tokio::time::Instant;
 
-use super::client::{cluster_status, process_id};
 use super::layout::{self, NodeFlags, NodeLayout};
+use crate::cluster::Status;
 use crate::config::{Megabytes, Settings};
-use crate::node::lock_dir;
+use crate::node::{lock_dir, tell_systemd};
 use crate::sys::process::StopSignals;
 
 /// How long a node gets to stop cleanly.
 const STOP_LIMIT: Duration = Duration::from_secs(20);
+const MAX_STATUS_LEN: u64 = 16 << 20;
 const REPORT_INTERVAL: Duration = Duration::from_secs(5);
 
 #[derive(Args)]
@@ -34,7 +38,7 @@ pub struct UpArgs {
     #[arg(long, value_name = "N")]
     replicas: Option<usize>,
 
-    /// Node i takes TCP and UDP port PORT+i on loopback [default: 11211]
+    /// Node i takes TCP and UDP port PORT+i on loopback, and PORT+1000+i for HTTP [default: 11211]
     #[arg(short, long)]
     port: Option<u16>,
 
@@ -99,6 +103,7 @@ async fn supervise(layouts: Vec<NodeLayout>, nodes: &mut Vec<Node>) -> Result<()
     }
     wait_until_ready(nodes).await?;
     say(std::io::stdout(), &greeting(nodes));
+    tell_systemd(sd_notify::NotifyState::Ready);
     while !nodes.is_empty() {
         let (status, number, _) =
             select_all(nodes.iter_mut().map(|node| Box::pin(node.process.wait()))).await;
@@ -125,13 +130,8 @@ async fn wait_until_ready(nodes: &mut [Node]) -> Result<()> {
             if let Some(status) = node.process.try_wait()? {
                 bail!(node.failure(status));
             }
-            let address = node.layout.config.listen[0];
-            // Whatever else has the port must not be taken for the node.
-            let status = if process_id(address).await.ok() == node.process.id() {
-                cluster_status(address).await.ok()
-            } else {
-                None
-            };
+            let status =
+                tokio::time::timeout(REPORT_INTERVAL, node.cluster_status()).await.ok().flatten();
             ready &= status
                 .as_ref()
                 .is_some_and(|status| status.nodes_up >= count && status.state != "unavailable");
@@ -162,24 +162,32 @@ fn greeting(nodes: &[Node]) -> String {
         first.durability.name()
     );
     for Node { layout, process } in nodes {
-        let (address, pid) = (layout.config.listen[0], process.id().unwrap_or(0));
+        let (address, pid) = (layout.config.listen[0].address, process.id().unwrap_or(0));
         text += &format!(
-            "  {}  {address}  pid {pid}  log {}\n",
+            "  {}  {address}  http://{}/  pid {pid}  log {}\n",
             layout.name,
+            layout.config.http.expect("each node has HTTP"),
             layout.log_file().display()
         );
     }
-    let (ip, port) = (first.listen[0].ip(), first.listen[0].port());
-    text + &format!(
-        "Any node takes any key. Try:\n  printf 'set hello 0 0 5\\r\\nworld\\r\\nget hello\\r\\nquit\\r\\n' | nc {ip} {port}\nCtrl-C stops them all."
-    )
+    let address = first.listen[0].address;
+    let example = match first.auth_file.is_some() || first.tls.is_some() {
+        true => "ramlog cluster status --help".into(),
+        false => format!(
+            "printf 'set hello 0 0 5\\r\\nworld\\r\\nget hello\\r\\nquit\\r\\n' | nc {} {}",
+            address.ip(),
+            address.port()
+        ),
+    };
+    text + &format!("Any node takes any key. Try:\n  {example}\nCtrl-C stops them all.")
 }
 
 impl Node {
     fn start(layout: NodeLayout) -> Result<Self> {
-        let log = OpenOptions::new().create(true).append(true).open(layout.log_file())?;
+        let log =
+            OpenOptions::new().create(true).append(true).mode(0o600).open(layout.log_file())?;
         let mut command = Command::new(std::env::current_exe()?);
-        command.arg("serve").arg("--config").arg(layout.config_file());
+        command.env_remove("NOTIFY_SOCKET").arg("serve").arg("--config").arg(layout.config_file());
         // Their values are in the file by now, where the port is each node's own.
         for (name, _) in
             std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"RAMLOG_"))
@@ -201,6 +209,20 @@ impl Node {
             String::from,
         );
         format!("{} did not start: {cause}", self.layout.name)
+    }
+
+    /// Over HTTP, which needs neither a password nor a certificate.
+    async fn cluster_status(&self) -> Option<Status> {
+        let (mut stream, mut response) =
+            (TcpStream::connect(self.layout.config.http?).await.ok()?, String::new());
+        stream.write_all(b"GET /status.json HTTP/1.0\r\n\r\n").await.ok()?;
+        stream.take(MAX_STATUS_LEN).read_to_string(&mut response).await.ok()?;
+        let mut report: serde_json::Value =
+            serde_json::from_str(response.split_once("\r\n\r\n")?.1).ok()?;
+        // Whatever else has the port must not be taken for the node.
+        let is_node =
+            report["stats"]["general"]["pid"].as_str()?.parse().ok() == Some(self.process.id()?);
+        serde_json::from_value(report.get_mut("cluster").filter(|_| is_node)?.take()).ok()
     }
 
     async fn stop(&mut self) {

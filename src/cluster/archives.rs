@@ -36,14 +36,6 @@ pub fn rank(map: &ClusterMap, id: SpillId) -> Vec<&Member> {
     ranked.into_iter().map(|(_, member)| member).collect()
 }
 
-fn payload(reply: Reply) -> io::Result<Bytes> {
-    match reply {
-        (Response::Done, bytes) => Ok(bytes),
-        (Response::Refused(reason), _) => Err(io::Error::other(reason)),
-        _ => Err(io::Error::other("a node does not answer")),
-    }
-}
-
 pub fn reply(result: io::Result<Bytes>) -> Reply {
     match result {
         Ok(bytes) => (Response::Done, bytes),
@@ -58,8 +50,11 @@ impl Cluster {
         request: Request,
         file: Bytes,
     ) -> io::Result<Bytes> {
-        let reply = self.call(member, request, file, CALL_LIMIT).await;
-        payload(reply.unwrap_or((Response::Fenced, Bytes::new())))
+        match self.call(member, request, file, CALL_LIMIT).await {
+            Ok((Response::Done, bytes)) => Ok(bytes),
+            Ok((Response::Refused(reason), _)) => Err(io::Error::other(reason)),
+            _ => Err(io::Error::other("a node does not answer")),
+        }
     }
 
     pub(super) async fn put_on(
@@ -99,6 +94,9 @@ impl SpillHome for Cluster {
 
     async fn read(&self, part: Part) -> io::Result<Bytes> {
         let mut read = self.tier.archive.read(part.clone()).await;
+        if read.is_ok() {
+            return read;
+        }
         let (map, own) = (self.directory.map(), self.master().id);
         let mut others = rank(&map, part.id);
         others.retain(|member| member.id != own);
@@ -120,7 +118,7 @@ impl SpillHome for Cluster {
 
     fn is_settled(&self) -> bool {
         let map = self.directory.map();
-        map.runs().all(|(slot, _)| slot.is_settled())
+        map.is_settled()
             && map.alive().all(|member| {
                 member.standing == Standing::Up && map.next_move(member.id, false).is_none()
             })

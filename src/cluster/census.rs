@@ -53,8 +53,8 @@ fn plan(
     let has = |list: &[SpillId], id| list.binary_search(&id).is_ok();
     let holds = |member: &Member, id| has(&answers[&member.id].held, id);
     // Stubs change masters only with the map, so none can have slipped between the answers.
-    let is_exact = answers.values().all(|census| census.revision == known.number)
-        && known.map.runs().all(|(slot, _)| slot.is_settled());
+    let is_exact =
+        answers.values().all(|census| census.revision == known.number) && known.map.is_settled();
     let wanted = copies.min(known.map.alive().filter(|member| !member.draining).count()).max(1);
     let mut plan = Plan::default();
     for &id in held.iter().chain(&answers[&own].needed).collect::<BTreeSet<_>>() {
@@ -132,7 +132,7 @@ impl Cluster {
         loop {
             self.release_unused(master).await;
             let (known, mut pause) = (self.directory.revision(), INTERVAL);
-            let held: Arc<[_]> = archive.list().into_iter().map(|(id, _)| id).collect();
+            let held: Arc<[_]> = archive.list().into();
             if held.is_empty() && master.store.spilled.listed().is_empty() {
                 *self.findings.lock() = Findings { revision: known.number, short: 0 };
             } else if let Some(answers) = self.ask_for_census(master, &known).await {

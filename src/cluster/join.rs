@@ -22,7 +22,7 @@ pub fn new_member(config: &Config, options: &ClusterConfig) -> Member {
         name: options.name.clone(),
         zone: options.zone.clone(),
         peer_address: options.advertise,
-        client_address: config.listen[0],
+        client_address: config.listen[0].address,
         standing: Standing::Joining,
         draining: false,
         epoch: 0,

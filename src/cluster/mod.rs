@@ -33,10 +33,10 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use parking_lot::{Mutex, RwLock};
 
-pub use metadata::{MetadataStore, open_metadata};
+pub use metadata::{MetadataStore, check_metadata_file, is_metadata_file, open_metadata};
 pub use routing::Routing;
 pub use service::ClusterService;
-pub use status::Status;
+pub use status::{SlotRun, Status};
 
 use crate::config::{ClusterConfig, Config};
 use crate::index::Seed;

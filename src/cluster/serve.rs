@@ -1,5 +1,6 @@
 //! Clients' requests at the master of their slots.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
@@ -11,7 +12,7 @@ use super::master::{Master, left};
 use crate::index::SlotSet;
 use crate::log::Busy;
 use crate::store::walk::Query;
-use crate::store::{Command, Failure, Flush, Outcome, Progress, Scratch, Span, Tickets};
+use crate::store::{Command, Failure, Flush, Outcome, Progress, Scratch, Span, Store, Tickets};
 use crate::transport::{Reply, Response};
 
 /// Once an answer holds this many bytes of values, the remaining commands are left for the next call.
@@ -133,7 +134,33 @@ impl Cluster {
         }
     }
 
-    /// Only for slots that are all in memory, from start to end.
+    /// Waits for `read`, and until what it saw may be revealed. Only for slots that are all in
+    /// memory, from start to end.
+    async fn read_settled<T>(
+        &self,
+        master: &Master,
+        slots: &SlotSet,
+        deadline: Instant,
+        read: impl Future<Output = T>,
+    ) -> Result<T, Response> {
+        let is_here = || {
+            let map = self.directory.map();
+            slots.iter().all(|slot| map.is_settled_on(slot, master.id))
+        };
+        if let Some(refusal) = master.refusal().or((!is_here()).then(moved)) {
+            return Err(refusal);
+        }
+        let found = read.await;
+        let end = master.store.log.appender().position();
+        if !is_here() {
+            Err(moved())
+        } else if master.confirm(end, deadline).await {
+            Ok(found)
+        } else {
+            Err(Response::Failed(Failure::Stalled))
+        }
+    }
+
     pub(super) async fn walk_here(
         &self,
         master: &Master,
@@ -141,23 +168,26 @@ impl Cluster {
         slots: SlotSet,
         deadline: Instant,
     ) -> Response {
-        let is_here = || {
-            let map = self.directory.map();
-            slots.iter().all(|slot| {
-                map.server(slot) == Some(master.id) && map.slots[slot.index()].is_settled()
-            })
-        };
-        if let Some(refusal) = master.refusal().or((!is_here()).then(moved)) {
-            return refusal;
-        }
-        let page = master.store.page(query, slots.clone()).await;
-        let end = master.store.log.appender().position();
-        if !is_here() {
-            moved()
-        } else if master.confirm(end, deadline).await {
-            Response::Page(page)
-        } else {
-            Response::Failed(Failure::Stalled)
+        let page = master.store.page(query, slots.clone());
+        self.read_settled(master, &slots, deadline, page)
+            .await
+            .map_or_else(|refusal| refusal, Response::Page)
+    }
+
+    /// Lets `read` at those of the `wanted` slots that this node has all of, and says which they are.
+    pub async fn read_own<T, F: Future<Output = T>>(
+        &self,
+        wanted: &SlotSet,
+        read: impl FnOnce(Arc<Store>, SlotSet) -> F,
+    ) -> Result<(SlotSet, T), Failure> {
+        let (master, map) = (self.master(), self.directory.map());
+        let slots = wanted.filter(|slot| map.is_settled_on(slot, master.id));
+        let read = read(master.store.clone(), slots.clone());
+        match self.read_settled(&master, &slots, Instant::now() + self.config.patience, read).await
+        {
+            Ok(found) => Ok((slots, found)),
+            Err(Response::Failed(failure)) => Err(failure),
+            Err(_) => Err(Failure::NoMaster),
         }
     }
 }

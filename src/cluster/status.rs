@@ -11,6 +11,7 @@ use super::directory::Revision;
 use super::map::{Member, Placement, Standing};
 use super::master::Master;
 use crate::index::SLOTS;
+use crate::sys::{Distribution, Latencies};
 use crate::transport::{Health, MasterId};
 
 #[derive(Serialize, Deserialize)]
@@ -51,6 +52,16 @@ pub struct MemberStatus {
     pub room_bytes: u64,
     pub limit_maxbytes: u64,
     pub under_replicated_segments: u64,
+}
+
+/// Neighbouring slots that are placed alike.
+#[derive(Serialize)]
+pub struct SlotRun {
+    len: usize,
+    master: Option<String>,
+    served: bool,
+    /// `settled`, `recovering` or `migrating`.
+    state: &'static str,
 }
 
 /// What this node knows at one moment.
@@ -161,6 +172,29 @@ impl Cluster {
 
     pub fn migrations(&self) -> u64 {
         self.migrations.load(Relaxed)
+    }
+
+    /// Of this backup's syncs, and of this master's appends.
+    pub fn latencies(&self) -> (Distribution, Distribution) {
+        (
+            Latencies::sum([&self.backup.syncs]),
+            Latencies::sum([&self.master().replication.round_trips]),
+        )
+    }
+
+    pub fn slot_runs(&self) -> Vec<SlotRun> {
+        let map = self.directory.map();
+        let describe = |(slot, len): (&Placement, usize)| SlotRun {
+            len,
+            master: slot.master.and_then(|id| map.member(id)).map(|member| member.name.clone()),
+            served: slot.serving,
+            state: match slot.logs.iter().any(|tenure| map.is_dead(tenure.log)) {
+                true => "recovering",
+                false if slot.is_settled() => "settled",
+                false => "migrating",
+            },
+        };
+        map.runs().map(describe).collect()
     }
 
     pub fn status(&self) -> Status {

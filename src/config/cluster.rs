@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use hyper::Uri;
 
-use super::{Settings, millis_within, within};
+use super::{Login, Settings, millis_within, within};
 
 pub const CA_FILE: &str = "ca.pem";
 pub const CERT_FILE: &str = "node.pem";
@@ -46,18 +46,6 @@ pub struct EtcdConfig {
     /// A client certificate and its key.
     pub identity: Option<(PathBuf, PathBuf)>,
     pub login: Option<Login>,
-}
-
-#[derive(Clone)]
-pub struct Login {
-    pub user: String,
-    pub password: String,
-}
-
-impl fmt::Debug for Login {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Login").field("user", &self.user).finish_non_exhaustive()
-    }
 }
 
 impl fmt::Display for Metadata {

@@ -4,7 +4,8 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::settings::{Settings, WhenFull};
+use super::choices::WhenFull;
+use super::settings::Settings;
 use super::size::{ByteSize, Size};
 use super::text::{read_text, unknown_setting};
 

@@ -1,15 +1,21 @@
 //! One validated configuration, made from flags, variables and a file.
 
+mod addresses;
+mod choices;
 mod cluster;
 mod engine;
+mod in_force;
+mod layers;
+mod passwords;
 mod peers;
 mod settings;
 mod size;
 mod text;
 mod tier;
+mod tls;
 
 use std::fmt::Display;
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -18,17 +24,24 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
+pub use addresses::{Endpoint, resolve, resolve_http};
+pub use choices::{Dialect, Durability, LogFormat, Protocols, WhenFull};
 pub use cluster::{CA_FILE, CERT_FILE, ClusterConfig, EtcdConfig, KEY_FILE, Metadata};
-pub use settings::{Dialect, Durability, Protocols, Settings, WhenFull};
-pub use size::{ByteSize, Megabytes, show_size};
+pub use passwords::Login;
+pub use settings::Settings;
+pub use size::{ByteSize, Megabytes, Size, show_size};
 pub use text::read_text;
 pub use tier::{SsdCache, TierConfig};
+pub use tls::{Encryption, TlsConfig};
 
 use crate::sys::process::cores;
 
 #[derive(Clone, Debug)]
 pub struct Config {
-    pub listen: Vec<SocketAddr>,
+    pub listen: Vec<Endpoint>,
+    pub http: Option<SocketAddr>,
+    pub auth_file: Option<PathBuf>,
+    pub tls: Option<TlsConfig>,
     /// With its permissions. Clients then have no TCP port.
     pub unix_socket: Option<(PathBuf, u32)>,
     pub backlog: u32,
@@ -59,6 +72,7 @@ pub struct Config {
     pub pidfile: Option<PathBuf>,
     pub flush_enabled: bool,
     pub verbosity: u32,
+    pub log_format: LogFormat,
     /// The longest that a request waits.
     pub patience: Duration,
     pub busy_poll: Duration,
@@ -142,15 +156,6 @@ pub fn memory_range(segment_len: usize) -> RangeInclusive<usize> {
     (8 * segment_len).max(4 << 20)..=segment_len * (segment_len / 512)
 }
 
-/// Resolves `host` or `host:port`.
-pub fn resolve(host: &str, port: u16) -> Result<SocketAddr> {
-    let found =
-        host.to_socket_addrs().or_else(|_| (host.trim_matches(['[', ']']), port).to_socket_addrs());
-    // Where a name has both kinds of address, clients are likelier to try IPv4.
-    let address = found.ok().and_then(|addresses| addresses.min_by_key(SocketAddr::is_ipv6));
-    address.with_context(|| format!("`{host}` is no address or known host name"))
-}
-
 impl Config {
     /// Whether spilled segments may be written here: this node's own, or other members'.
     pub fn has_archive(&self) -> bool {
@@ -161,12 +166,8 @@ impl Config {
         // memcached's users write -p 0 beside a Unix socket.
         let least_port = u16::from(settings.unix_socket.is_none());
         let port = within("port (-p)", settings.port.unwrap_or(11211), least_port..=u16::MAX)?;
-        let hosts = settings.listen.as_ref().map_or("127.0.0.1".into(), |hosts| hosts.join(","));
-        let mut listen = Vec::new();
-        for host in hosts.split(',') {
-            let address = resolve(host.trim(), port).context("listen (-l)")?;
-            listen.extend(Some(address).filter(|address| !listen.contains(address)));
-        }
+        let tls = TlsConfig::new(settings)?;
+        let listen = addresses::endpoints(settings, port, tls.as_ref())?;
         let mask = settings.unix_mask.as_deref().unwrap_or("700");
         let mask =
             u32::from_str_radix(mask, 8).ok().filter(|&mode| mode <= 0o777).with_context(|| {
@@ -190,7 +191,7 @@ impl Config {
             settings.max_item_size.map_or(largest_value.min(1 << 20), |size| size.0);
 
         let data_dir = settings.data_dir.clone().unwrap_or_else(|| "ramlog-data".into());
-        let cluster = ClusterConfig::new(settings, listen[0], &data_dir)?;
+        let cluster = ClusterConfig::new(settings, listen[0].address, &data_dir)?;
         let durability = settings.durability.unwrap_or(Durability::Sync);
         ensure!(
             durability != Durability::Off || cluster.is_none(),
@@ -200,6 +201,10 @@ impl Config {
         let tier = TierConfig::new(settings, &data_dir, cluster.as_ref().map(|it| &*it.name))?;
         Ok(Self {
             listen,
+            http: settings.http.as_deref().map(resolve_http).transpose()?,
+            auth_file: settings.auth_file.clone(),
+            tls,
+            log_format: settings.log_format.unwrap_or(LogFormat::Text),
             when_full: settings.when_full.unwrap_or(match durability {
                 _ if !tier.caches.is_empty() => WhenFull::Spill,
                 Durability::Off => WhenFull::Evict,

@@ -43,6 +43,9 @@ const IGNORED_OPTIONS: &[&str] = &[
     "slab_chunk_max",
     "slab_reassign",
     "slab_sizes",
+    "ssl_kernel_tls",
+    "ssl_session_cache",
+    "ssl_wbuf_size",
     "tail_repair_time",
     "temporary_ttl",
     "track_sizes",
@@ -50,6 +53,16 @@ const IGNORED_OPTIONS: &[&str] = &[
     "warm_max_factor",
     "watcher_logbuf_size",
     "worker_logbuf_size",
+];
+
+/// Keys of `-o` that are settings here too.
+const OPTIONS: [&str; 6] = [
+    "idle_timeout",
+    "ssl_chain_cert",
+    "ssl_key",
+    "ssl_ca_cert",
+    "ssl_verify_mode",
+    "ssl_min_version",
 ];
 
 #[derive(Args, Clone, Debug, Default)]
@@ -62,7 +75,7 @@ pub struct PeerFlags {
     #[arg(short = 'X', long, value_name = "NAME", num_args = 0..=1, default_missing_value = "", help_heading = PEERS)]
     extension: Vec<String>,
 
-    /// memcached's options, separated by commas; idle_timeout=SECONDS has an effect
+    /// memcached's options, separated by commas; idle_timeout and the ssl_ settings have an effect
     #[arg(short = 'o', long, value_name = "OPTIONS", value_delimiter = ',', help_heading = PEERS)]
     extended: Vec<String>,
 
@@ -96,11 +109,7 @@ pub struct PeerFlags {
     #[arg(short = 'A', long, hide = true)]
     enable_shutdown: bool,
     #[arg(short = 'S', long, hide = true)]
-    enable_sasl: bool,
-    #[arg(short = 'Y', long, hide = true)]
-    auth_file: Option<String>,
-    #[arg(short = 'Z', long, hide = true)]
-    enable_ssl: bool,
+    pub(super) enable_sasl: bool,
     #[arg(short = 'z', hide = true)]
     zookeeper: Option<String>,
     #[arg(long, hide = true)]
@@ -128,32 +137,13 @@ impl PeerFlags {
             }
         }
         for option in &self.extended {
-            match option.split_once('=').unwrap_or((option, "")) {
-                ("idle_timeout", seconds) => {
-                    let seconds = seconds
-                        .parse()
-                        .with_context(|| format!("-o {option}: expected seconds"))?;
-                    settings.idle_timeout = Some(seconds);
-                }
-                (key, _) if IGNORED_OPTIONS.contains(&key) => ignored.push(format!("-o {option}")),
-                (key, _) => match key.split('_').next() {
-                    Some("ssl") => bail!("-o {key}: ramlog has no TLS for clients"),
-                    Some("ext") => bail!(
-                        "-o {key}: ramlog has no extstore; --ssd-cache PATH:SIZE does its job"
-                    ),
-                    Some("proxy") => {
-                        bail!("-o {key}: ramlog has no proxy; any node of a cluster takes any key")
-                    }
-                    _ => bail!(
-                        "-o: {}",
-                        unknown_setting(
-                            key,
-                            IGNORED_OPTIONS.iter().copied().chain(["idle_timeout"])
-                        )
-                    ),
-                },
+            if !apply_option(option, &mut settings).with_context(|| format!("-o {option}"))? {
+                ignored.push(format!("-o {option}"));
             }
         }
+        // memcached's SASL takes a file of the same form from this variable.
+        let sasl_file = std::env::var_os("MEMCACHED_SASL_PWDB").filter(|_| self.enable_sasl);
+        settings.auth_file = sasl_file.map(Into::into);
         let values = [
             ('E', &self.engine),
             ('f', &self.slab_growth_factor),
@@ -190,8 +180,6 @@ impl PeerFlags {
             ),
             (self.lock_memory, "-k: ramlog does not lock its memory"),
             (self.enable_shutdown, "-A: ramlog has no shutdown command; SIGTERM stops it cleanly"),
-            (self.enable_sasl || self.auth_file.is_some(), "-S, -Y: ramlog has no authentication"),
-            (self.enable_ssl, "-Z: ramlog has no TLS for clients"),
             (self.zookeeper.is_some(), "-z: ramlog does not use ZooKeeper; see `ramlog cluster`"),
             (
                 self.memory_file.is_some() || self.engine_config.as_ref().is_some_and(is_path),
@@ -200,4 +188,34 @@ impl PeerFlags {
         ];
         lacking.iter().find(|(asked, _)| *asked).map_or(Ok(()), |(_, why)| bail!(*why))
     }
+}
+
+/// False if it has no effect.
+fn apply_option(option: &str, settings: &mut Settings) -> Result<bool> {
+    let (key, value) = option.split_once('=').unwrap_or((option, ""));
+    let (key, value) = (key.trim(), value.trim());
+    let file = || (!value.is_empty()).then(|| Some(value.into())).context("expected a file");
+    let number = || value.parse().map(Some).ok().context("expected a number from 0 to 3");
+    match key {
+        "idle_timeout" => settings.idle_timeout = Some(value.parse().context("expected seconds")?),
+        "ssl_chain_cert" => settings.ssl_chain_cert = file()?,
+        "ssl_key" => settings.ssl_key = file()?,
+        "ssl_ca_cert" => settings.ssl_ca_cert = file()?,
+        "ssl_verify_mode" => settings.ssl_verify_mode = number()?,
+        "ssl_min_version" => settings.ssl_min_version = number()?,
+        "ssl_keyformat" if value == "1" || value.eq_ignore_ascii_case("pem") => return Ok(false),
+        "ssl_keyformat" => bail!("ramlog reads keys only as PEM"),
+        "ssl_ciphers" => {
+            bail!("ramlog has no choice of ciphers; all of its own are ECDHE with AEAD")
+        }
+        _ if IGNORED_OPTIONS.contains(&key) => return Ok(false),
+        _ if key.starts_with("ext_") => {
+            bail!("ramlog has no extstore; --ssd-cache PATH:SIZE does its job")
+        }
+        _ if key.starts_with("proxy_") => {
+            bail!("ramlog has no proxy; any node of a cluster takes any key")
+        }
+        _ => bail!(unknown_setting(key, IGNORED_OPTIONS.iter().copied().chain(OPTIONS))),
+    }
+    Ok(true)
 }

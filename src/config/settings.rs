@@ -1,87 +1,20 @@
 //! Every setting, once: as a flag, a `RAMLOG_*` variable and a TOML key. None is checked here.
 
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
 use clap::builder::BoolishValueParser;
-use clap::{ArgAction, Args, ValueEnum};
+use clap::{ArgAction, Args};
 use serde::{Deserialize, Deserializer, Serialize};
 
+use super::choices::{Dialect, Durability, LogFormat, Protocols, WhenFull};
 use super::peers::PeerFlags;
 use super::size::{ByteSize, Megabytes};
-use super::text::{read_text, unknown_setting};
 use super::tier::SsdCache;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Durability {
-    /// Reply once the write is safe
-    Sync,
-    /// Reply at once, and make it safe in the background
-    Async,
-    /// Keep nothing
-    Off,
-}
-
-impl Durability {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Sync => "sync",
-            Self::Async => "async",
-            Self::Off => "off",
-        }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum WhenFull {
-    /// Answer writes that do not fit with an error
-    Refuse,
-    /// Drop cold items, as a cache does
-    Evict,
-    /// Move cold values to disk, and lose nothing
-    Spill,
-}
-
-impl WhenFull {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Refuse => "refuse",
-            Self::Evict => "evict",
-            Self::Spill => "spill",
-        }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Dialect {
-    Memcached,
-    Arcus,
-}
-
-impl Dialect {
-    /// The release whose behaviour is followed. Clients pick features by it.
-    pub fn version(self) -> &'static str {
-        match self {
-            Self::Memcached => "1.6.45",
-            Self::Arcus => "1.15.0",
-        }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Protocols {
-    Auto,
-    Ascii,
-    Binary,
-}
 
 pub(super) const SYSLOG: &str = "/dev/log";
 const CLIENTS: &str = "Clients";
+const ACCESS: &str = "Passwords and TLS";
 const DISK: &str = "Command log and snapshots";
 const TIER: &str = "Spilling";
 const CLUSTER: &str = "In a cluster";
@@ -95,6 +28,11 @@ pub struct Settings {
     #[serde(skip)]
     pub config: Option<PathBuf>,
 
+    /// Check the settings and the files that they name, print them all, and start nothing
+    #[arg(long)]
+    #[serde(skip)]
+    pub check: bool,
+
     /// TCP port for clients [default: 11211]
     #[arg(short, long, env = "RAMLOG_PORT")]
     pub port: Option<u16>,
@@ -103,6 +41,10 @@ pub struct Settings {
     #[arg(short, long, env = "RAMLOG_LISTEN", value_name = "ADDR")]
     #[serde(default, deserialize_with = "one_or_many")]
     pub listen: Option<Vec<String>>,
+
+    /// Serve /metrics, /healthz, /readyz and a status page here [default: off]
+    #[arg(long, env = "RAMLOG_HTTP", value_name = "ADDR")]
+    pub http: Option<String>,
 
     /// Memory for the log, the index and the cleaner together [default: 1024]
     #[arg(short, long, env = "RAMLOG_MEMORY_LIMIT", value_name = "MB")]
@@ -153,6 +95,10 @@ pub struct Settings {
     #[arg(short, long, env = "RAMLOG_VERBOSE", action = ArgAction::Count)]
     #[serde(default, skip_serializing_if = "is_zero")]
     pub verbose: u8,
+
+    /// The form of the log's lines [default: text]
+    #[arg(long, env = "RAMLOG_LOG_FORMAT", value_name = "FORMAT")]
+    pub log_format: Option<LogFormat>,
 
     /// Longest that a request waits for a failover or the cleaner [default: 5000]
     #[arg(long, env = "RAMLOG_REQUEST_TIMEOUT_MS", value_name = "MS")]
@@ -230,6 +176,34 @@ pub struct Settings {
     /// Largest element with its line end, from 1k to 32k [default: 16k]
     #[arg(long, env = "RAMLOG_MAX_ELEMENT_BYTES", value_name = "SIZE", help_heading = CLIENTS)]
     pub max_element_bytes: Option<ByteSize>,
+
+    /// File with a line of user:password for each user; clients must then log in
+    #[arg(short = 'Y', long, env = "RAMLOG_AUTH_FILE", value_name = "FILE", help_heading = ACCESS)]
+    pub auth_file: Option<PathBuf>,
+
+    /// Clients must use TLS
+    #[arg(short = 'Z', long, env = "RAMLOG_ENABLE_SSL", value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", value_parser = BoolishValueParser::new(), help_heading = ACCESS)]
+    pub enable_ssl: Option<bool>,
+
+    /// This server's certificate, followed by any intermediate ones, as PEM
+    #[arg(long, env = "RAMLOG_SSL_CHAIN_CERT", value_name = "FILE", help_heading = ACCESS)]
+    pub ssl_chain_cert: Option<PathBuf>,
+
+    /// Its private key [default: in the certificate's file]
+    #[arg(long, env = "RAMLOG_SSL_KEY", value_name = "FILE", help_heading = ACCESS)]
+    pub ssl_key: Option<PathBuf>,
+
+    /// Authorities that sign clients' certificates
+    #[arg(long, env = "RAMLOG_SSL_CA_CERT", value_name = "FILE", help_heading = ACCESS)]
+    pub ssl_ca_cert: Option<PathBuf>,
+
+    /// Clients' certificates are 0 not asked for, 1 checked if sent, 2 or 3 required [default: 0]
+    #[arg(long, env = "RAMLOG_SSL_VERIFY_MODE", value_name = "N", help_heading = ACCESS)]
+    pub ssl_verify_mode: Option<u8>,
+
+    /// 3 for TLS 1.3 only; nothing older than 1.2 is spoken [default: 2]
+    #[arg(long, env = "RAMLOG_SSL_MIN_VERSION", value_name = "N", help_heading = ACCESS)]
+    pub ssl_min_version: Option<u8>,
 
     /// Directory for snapshots [default: the data directory]
     #[arg(long, env = "RAMLOG_DATA_PATH", value_name = "DIR", help_heading = DISK)]
@@ -392,99 +366,4 @@ fn one_or_many<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
 
 fn is_zero(count: &u8) -> bool {
     *count == 0
-}
-
-impl Settings {
-    pub fn read_verbatim(path: &Path) -> Result<Self> {
-        toml::from_str(&read_text(path)?)
-            .map_err(|error| anyhow::anyhow!("{}: {}", path.display(), shorten_key_list(&error)))
-    }
-
-    /// Reads a TOML file. Relative paths in it start from its own directory.
-    pub fn read(path: &Path) -> Result<Self> {
-        Ok(Self::read_verbatim(path)?.relative_to(&std::path::absolute(path)?.with_file_name("")))
-    }
-
-    pub fn relative_to(mut self, dir: &Path) -> Self {
-        let paths = [
-            &mut self.data_path,
-            &mut self.logs_path,
-            &mut self.archive_path,
-            &mut self.data_dir,
-            &mut self.pidfile,
-            &mut self.metadata_file,
-            &mut self.ca_file,
-            &mut self.cert_file,
-            &mut self.key_file,
-            &mut self.unix_socket,
-            &mut self.etcd_ca_file,
-            &mut self.etcd_cert_file,
-            &mut self.etcd_key_file,
-        ];
-        let caches = self.ssd_cache.iter_mut().flatten().map(|cache| &mut cache.path);
-        paths.into_iter().flatten().chain(caches).for_each(|path| *path = dir.join(&path));
-        self
-    }
-
-    /// These settings, with `weaker` filling in those that are not set.
-    pub fn over(mut self, weaker: Self) -> Result<Self> {
-        if self.disable_evictions {
-            self.when_full = Some(WhenFull::Refuse);
-        }
-        let mut table = toml::Table::try_from(weaker)?;
-        table.extend(toml::Table::try_from(self).context("a path is not valid UTF-8")?);
-        Ok(table.try_into()?)
-    }
-
-    /// These settings over those that the peers' flags stand for, and those of the file, if any.
-    pub fn with_file(self) -> Result<Self> {
-        let (implied, ignored) = self.peer.translate()?;
-        let file = self.config.as_deref().map(Self::read).transpose()?.unwrap_or_default();
-        let defaults = Self {
-            dialect: self.peer.is_arcus().then_some(Dialect::Arcus),
-            syslog: self.daemon.then(|| SYSLOG.into()),
-            ..Self::default()
-        };
-        let (salvage, daemon) = (self.salvage, self.daemon);
-        let given = self.over(implied)?.with_one_durability()?;
-        Ok(Self {
-            ignored,
-            salvage,
-            daemon,
-            ..given.over(file.with_one_durability()?)?.over(defaults)?
-        })
-    }
-
-    /// Folds ARCUS's two switches into `durability`, which they must not contradict.
-    fn with_one_durability(mut self) -> Result<Self> {
-        let (persistent, is_async) = (self.use_persistence.take(), self.async_logging.take());
-        let implied = match (persistent, is_async) {
-            (Some(false), _) => Some(Durability::Off),
-            (_, Some(true)) => Some(Durability::Async),
-            (_, Some(false)) => Some(Durability::Sync),
-            (_, None) => None,
-        };
-        if let Some(given) = self.durability {
-            let agrees = match given {
-                Durability::Off => persistent != Some(true),
-                _ => implied.is_none_or(|implied| implied == given),
-            };
-            ensure!(
-                agrees,
-                "durability `{}` contradicts use_persistence or async_logging; set one or the other",
-                given.name()
-            );
-        }
-        Ok(Self { durability: self.durability.or(implied), ..self })
-    }
-}
-
-/// Replaces the list of all keys in an error about an unknown one with the nearest.
-fn shorten_key_list(error: &toml::de::Error) -> String {
-    let (text, message) = (error.to_string(), error.message());
-    let mut names = message.split('`').skip(1).step_by(2);
-    let Some(unknown) = names.next().filter(|_| message.starts_with("unknown field")) else {
-        return text;
-    };
-    text.replace(message, &unknown_setting(unknown, names))
 }

@@ -133,6 +133,17 @@ impl SlotSet {
         self.len() == 0
     }
 
+    /// 16 digits for each 64 slots, of which the lowest is the lowest bit.
+    pub fn to_hex(&self) -> String {
+        self.0.iter().map(|word| format!("{word:016x}")).collect()
+    }
+
+    pub fn from_hex(text: &[u8]) -> Option<Self> {
+        let (words, []) = text.as_chunks::<16>() else { return None };
+        let parse = |word: &[u8; 16]| u64::from_str_radix(str::from_utf8(word).ok()?, 16).ok();
+        Some(Self(words.iter().map(parse).collect::<Option<Box<_>>>()?.try_into().ok()?))
+    }
+
     /// The members, as runs of neighbours.
     pub fn ranges(&self) -> Vec<Range<u16>> {
         let mut ranges = Vec::<Range<u16>>::new();

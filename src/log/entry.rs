@@ -266,6 +266,12 @@ impl<'a> Draft<'a> {
         Self { header, key, value }
     }
 
+    /// An entry with this header's kind, version and options, which stands alone.
+    pub fn like(header: &Header, key: &'a [u8], value: &'a [u8]) -> Self {
+        let (key_len, value_len) = (key.len() as u32, value.len() as u32);
+        Self { header: Header { key_len, value_len, chained: false, ..*header }, key, value }
+    }
+
     /// The tombstone of the entry with this header and key. `target` is that entry's segment.
     #[inline]
     pub fn tombstone(of: &Header, key: &'a [u8], target: &'a [u8; 8]) -> Self {
@@ -307,9 +313,15 @@ impl<'a> Draft<'a> {
         out[..4].copy_from_slice(&sum.to_le_bytes());
     }
 
+    pub fn append_to(&self, out: &mut Vec<u8>) {
+        let start = out.len();
+        out.resize(start + self.header.len(), 0);
+        self.encode(&mut out[start..]);
+    }
+
     pub fn to_vec(self) -> Vec<u8> {
-        let mut bytes = vec![0; self.header.len()];
-        self.encode(&mut bytes);
+        let mut bytes = Vec::new();
+        self.append_to(&mut bytes);
         bytes
     }
 }

@@ -147,6 +147,11 @@ impl Log {
         (self.started.0 + (self.clock.monotonic() - self.started.1)).as_secs() as u32
     }
 
+    /// How many seconds that is ahead of the wall clock, once the wall clock has been stepped.
+    pub fn skew(&self) -> i64 {
+        skew(self.now(), self.clock().wall().as_secs() as u32)
+    }
+
     #[inline]
     pub fn appender(&self) -> Appender<'_> {
         Appender { log: self, head: self.head.lock(), trailer_len: 0 }
@@ -329,4 +334,9 @@ impl Log {
     pub fn reconsider(&self) {
         self.table.lock().reconsider();
     }
+}
+
+/// Clocks that differ by no more than their rounding are taken to agree.
+pub fn skew(log_time: u32, wall_time: u32) -> i64 {
+    if log_time.abs_diff(wall_time) > 2 { i64::from(log_time) - i64::from(wall_time) } else { 0 }
 }

@@ -1,5 +1,6 @@
 //! One running node: wires the parts together, starts them and stops them.
 
+mod announce;
 mod daemon;
 mod files;
 
@@ -10,17 +11,20 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use sd_notify::NotifyState;
 use tokio::runtime::{Builder, Handle, Runtime};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::JoinSet;
 
 pub use files::lock_dir;
 
+use crate::admin;
 use crate::cleaner::CleanerThreads;
 use crate::cluster::{Cluster, ClusterService, Environment, open_metadata};
-use crate::config::{ClusterConfig, Config, Durability, WhenFull, show_size};
+use crate::config::{ClusterConfig, Config, Durability, LogFormat};
 use crate::index::Seed;
 use crate::persist::Persistence;
-use crate::server::{Alone, Backend, Listener, Server};
+use crate::server::{Access, Alone, Backend, Listener, Server};
 use crate::store::{Store, StoreOptions};
 use crate::sys::process::{StopSignals, raise_file_limit};
 use crate::sys::{BusyPoll, SystemClock, SystemDisk, Verbosity, blocking};
@@ -40,19 +44,31 @@ pub fn run(config: Config) -> Result<()> {
     if config.daemon && !daemon::detach()? {
         return Ok(());
     }
+    // Before root is given up, since only root may be able to read the key.
+    let access = Access::load(&config)?;
     daemon::become_user(&config)?;
-    let verbosity = Verbosity::start_logging(config.verbosity, config.syslog.as_deref());
+    let verbosity = Verbosity::start_logging(
+        config.verbosity,
+        config.syslog.as_deref(),
+        config.log_format == LogFormat::Json,
+    );
+    Access::warnings(&config).iter().for_each(|warning| tracing::warn!("{warning}"));
     if !config.ignored.is_empty() {
         tracing::info!("accepted, with no effect here: {}", config.ignored.join(", "));
     }
     let runtime = event_loop()?;
-    let result = runtime.block_on(serve(Arc::new(config), verbosity));
+    let result = runtime.block_on(serve(Arc::new(config), access, verbosity));
     runtime.shutdown_background();
     result
 }
 
-async fn serve(config: Arc<Config>, verbosity: Verbosity) -> Result<()> {
+async fn serve(config: Arc<Config>, access: Access, verbosity: Verbosity) -> Result<()> {
     let mut signals = StopSignals::catch()?;
+    // With nothing to read again, and no systemd to ask for that, it ends the process as usual.
+    let reloads = config.auth_file.is_some()
+        || config.tls.is_some()
+        || std::env::var_os("NOTIFY_SOCKET").is_some();
+    let hangups = reloads.then(|| signal(SignalKind::hangup())).transpose()?;
     let file_limit = raise_file_limit()?;
     let connections = config.tunables.conn_limit.load(Relaxed);
     if file_limit < u64::from(connections) + 64 {
@@ -62,6 +78,10 @@ async fn serve(config: Arc<Config>, verbosity: Verbosity) -> Result<()> {
     }
     let _locks = files::lock_data_dirs(&config)?;
     let mut listeners = Listener::open_all(&config)?;
+    let subject = admin::Subject::default();
+    if let Some(address) = config.http {
+        admin::start(address, event_loop()?, subject.clone())?;
+    }
     let _pidfile = config.pidfile.as_deref().map(PidFile::write).transpose()?;
 
     // The system seeds the standard hasher.
@@ -104,18 +124,24 @@ async fn serve(config: Arc<Config>, verbosity: Verbosity) -> Result<()> {
     };
     let tier = backend.tier().clone();
     let server =
-        Server::new(config.clone(), backend, verbosity, start_workers(&config, busy_poll)?);
-    announce(&config, &listeners);
+        Server::new(config.clone(), access, backend, verbosity, start_workers(&config, busy_poll)?);
+    subject.get_or_init(|| server.clone());
+    announce::announce(&config, &listeners);
     let mut accepting: JoinSet<_> =
         listeners.into_iter().map(|listener| server.clone().accept(listener)).collect();
     if config.daemon {
         daemon::report_ready()?;
+    }
+    tell_systemd(NotifyState::Ready);
+    if let Some(hangups) = hangups {
+        accepting.spawn(reload_at(hangups, server.clone()));
     }
 
     tokio::select! {
         () = signals.received() => tracing::info!("stopping"),
         Some(failed) = member.join_next() => return failed?,
     }
+    tell_systemd(NotifyState::Stopping);
     cluster.iter().for_each(|cluster| cluster.announce_stop());
     accepting.shutdown().await;
     server.drain(DRAIN_LIMIT).await;
@@ -130,6 +156,29 @@ async fn serve(config: Arc<Config>, verbosity: Verbosity) -> Result<()> {
     Ok(())
 }
 
+async fn reload_at(mut hangups: Signal, server: Arc<Server>) {
+    while hangups.recv().await.is_some() {
+        let _logged = server.reload().await;
+    }
+}
+
+/// Does nothing unless systemd has started this process, and asked to be told.
+pub fn tell_systemd(state: NotifyState<'_>) {
+    if let Err(error) = sd_notify::notify(&[state]) {
+        tracing::warn!("cannot notify systemd: {error}");
+    }
+}
+
+/// Reads the files that a start would, besides the data. Returns what an operator should know.
+pub fn check(config: &Config) -> Result<Vec<String>> {
+    Access::load(config)?;
+    if let Some(options) = &config.cluster {
+        Credentials::load(&options.ca_file, &options.cert_file, &options.key_file)?;
+        open_metadata(options)?;
+    }
+    Ok(Access::warnings(config))
+}
+
 /// For a lone node.
 fn start_tier(
     config: &Config,
@@ -139,7 +188,7 @@ fn start_tier(
 ) -> Result<Arc<Tier>> {
     let tier = Tier::open(Arc::new(SystemDisk), &SystemClock, config, set, random)
         .context("cannot open the archive")?;
-    tier.archive.list().into_iter().for_each(|(id, _)| store.spilled.list(id, false));
+    tier.archive.list().into_iter().for_each(|id| store.spilled.list(id, false));
     let (runtime, work) = (event_loop()?, tier.clone().run_alone(store.clone()));
     std::thread::Builder::new().name("tier".into()).spawn(move || runtime.block_on(work))?;
     Ok(tier)
@@ -181,40 +230,4 @@ fn start_workers(config: &Config, own_poll: BusyPoll) -> io::Result<Vec<(Handle,
         Ok((handle.clone(), BusyPoll::start(&handle, config.busy_poll)))
     };
     (0..config.threads).map(start).collect()
-}
-
-fn announce(config: &Config, listeners: &[Listener]) {
-    let addresses: Vec<_> = listeners.iter().map(ToString::to_string).collect();
-    tracing::info!(
-        "ramlog {} listens on {} with {} of memory",
-        env!("CARGO_PKG_VERSION"),
-        addresses.join(", "),
-        show_size(config.memory)
-    );
-    match config.when_full {
-        WhenFull::Refuse => {}
-        WhenFull::Evict => tracing::info!("when memory is full, cold items are evicted"),
-        WhenFull::Spill => tracing::info!(
-            "when memory is full, cold values are spilled to {}, behind {} of SSD cache",
-            config.tier.archive_path.display(),
-            show_size(config.tier.caches.iter().map(|cache| cache.size).sum())
-        ),
-    }
-    match &config.cluster {
-        None if config.durability == Durability::Off => {
-            tracing::info!("durability is off: nothing outlives this process")
-        }
-        None => tracing::info!(
-            "durability is {}; snapshots are in {}, and command logs in {}",
-            config.durability.name(),
-            config.data_path.display(),
-            config.logs_path.display()
-        ),
-        Some(cluster) => tracing::info!(
-            "durability is {}, on {} backups; other masters' replicas are kept in {}",
-            config.durability.name(),
-            cluster.replicas,
-            config.data_dir.display()
-        ),
-    }
 }

@@ -18,6 +18,8 @@ use crate::sys::{Clock, Disk};
 #[derive(Clone, Copy, Default)]
 pub struct CheckpointStats {
     pub in_progress: bool,
+    /// From 0 to 1.
+    pub progress: f64,
     /// Since the last that succeeded.
     pub failures: u64,
     pub started: Stamp,
@@ -105,12 +107,18 @@ impl Checkpoints {
         let (started, stamp) = (self.clock.monotonic(), last.next(self.clock.wall().as_secs()));
         *last = stamp;
         let mut stats = self.stats.lock();
-        (stats.in_progress, stats.started) = (true, stamp);
+        (stats.in_progress, stats.progress, stats.started) = (true, 0.0, stamp);
         drop(stats);
         tracing::info!("checkpoint started: {}", FileKind::Snapshot.path(dir, stamp).display());
         let write = || {
-            let snapshot =
-                DraftSnapshot::write(disk, dir, store, begin(stamp)?, self.options.run_len)?;
+            let advance = |share| self.stats.lock().progress = share;
+            let snapshot = DraftSnapshot::write(
+                disk,
+                dir,
+                store,
+                (begin(stamp)?, self.options.run_len),
+                advance,
+            )?;
             sync_log()?;
             let len = snapshot.publish(stamp)?;
             FileKind::Snapshot.remove_before(disk, dir, stamp)?;

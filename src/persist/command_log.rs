@@ -15,7 +15,7 @@ use super::records::Gauges;
 use super::writer::FileWriter;
 use crate::log::{LogEvent, LogPosition, Segment, Stored};
 use crate::store::Store;
-use crate::sys::Disk;
+use crate::sys::{Disk, Latencies};
 
 /// In async mode, writers wait once a sync has been under way for this long.
 const MAX_SYNC_AGE: Duration = Duration::from_millis(400);
@@ -54,6 +54,7 @@ pub struct CommandLog {
     disk: Arc<dyn Disk>,
     state: Mutex<State>,
     pub positions: Mutex<Positions>,
+    pub syncs: Latencies,
     failures: AtomicU64,
     /// When the sync under way began, in nanoseconds; `u64::MAX` between syncs.
     syncing_since: AtomicU64,
@@ -79,6 +80,7 @@ impl CommandLog {
             disk,
             state: Mutex::new(state),
             positions,
+            syncs: Latencies::default(),
             failures: AtomicU64::new(0),
             syncing_since: AtomicU64::new(u64::MAX),
         }
@@ -147,7 +149,7 @@ impl CommandLog {
             let mut positions = self.positions.lock();
             (positions.flush, positions.taken) = (lsn, stored.durable);
         }
-        writer.sync()?;
+        self.syncs.time(log.clock(), || writer.sync())?;
         if state.unlisted {
             // The directory is changed again, since a failed sync says nothing when merely repeated.
             let draft = FileKind::CommandLog.draft(crate::sys::parent(&writer.path));

@@ -4,6 +4,7 @@ mod checkpoint;
 mod command_log;
 mod loader;
 mod names;
+pub mod offline;
 mod reader;
 mod records;
 mod salvage;
@@ -23,14 +24,16 @@ use anyhow::{Result, anyhow, bail};
 
 pub use checkpoint::Checkpoints;
 pub use command_log::{CommandLog, Lsn};
-pub use names::Stamp;
+pub use names::{FileKind, Stamp};
+pub use records::Gauges;
+pub use snapshot::DraftSnapshot;
 
 use crate::cleaner::CleanerThreads;
 use crate::config::{Config, Tunables};
 use crate::store::{Command, Failure, Store, StoreOptions};
 use crate::sys::{Clock, Disk, blocking};
 use loader::Loader;
-use names::{FileKind, Unusable};
+use names::Unusable;
 
 const WAY_FORWARD: &str = "the files are untouched; restore them from a backup, or start once with --salvage, \
                            which takes what is sound and keeps the originals";
@@ -160,6 +163,10 @@ impl Persistence {
             Some((number, this.loader.fetch(&key, hash, writes).err()?))
         };
         blocking(move || keys.into_iter().enumerate().filter_map(fetch).collect()).await
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.recovery.get().is_some_and(|(_, error)| error.is_some())
     }
 
     /// Waits until loading has ended, and says whether all is loaded.

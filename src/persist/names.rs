@@ -73,14 +73,19 @@ impl FileKind {
         dir.join(format!("partial.{}", self.prefix().trim_end_matches('_')))
     }
 
+    /// None unless the file has a name of this kind.
+    pub fn stamp_of(self, path: &Path) -> Option<Stamp> {
+        let digits = path.file_name()?.to_str()?.strip_prefix(self.prefix())?;
+        digits.parse().ok().filter(|_| digits.len() == 14).map(Stamp)
+    }
+
     /// The files of this kind in `dir`, oldest first.
     pub fn list(self, disk: &dyn Disk, dir: &Path) -> io::Result<Vec<(Stamp, PathBuf)>> {
-        let stamp = |path: &Path| {
-            let digits = path.file_name()?.to_str()?.strip_prefix(self.prefix())?;
-            digits.parse().ok().filter(|_| digits.len() == 14).map(Stamp)
-        };
-        let mut files: Vec<_> =
-            disk.list(dir)?.into_iter().filter_map(|path| Some((stamp(&path)?, path))).collect();
+        let mut files: Vec<_> = disk
+            .list(dir)?
+            .into_iter()
+            .filter_map(|path| Some((self.stamp_of(&path)?, path)))
+            .collect();
         files.sort();
         Ok(files)
     }
@@ -116,7 +121,7 @@ pub enum Unusable {
     Incomplete(String),
     #[error("{} is not a ramlog file; if ARCUS wrote it, give ramlog a directory of its own", .0.display())]
     Foreign(PathBuf),
-    #[error("{} has format {}, and this release reads up to format {FORMAT}", .0.display(), .1)]
+    #[error("{} has format {} at offset 8, and this release reads up to format {FORMAT}", .0.display(), .1)]
     Newer(PathBuf, u32),
     #[error("{0}")]
     TooLarge(String),

@@ -3,8 +3,8 @@
 use bytes::{Buf, BufMut};
 
 use crate::index::{KeyHash, Seed};
-use crate::log::{Digest, Draft, Entry, FIXED_LEN, Kind, Version};
-use crate::store::Store;
+use crate::log::{Digest, Draft, Entry, FIXED_LEN, Kind, Version, skew};
+use crate::store::{FlushState, Store};
 
 pub const REFS_PER_BLOCK: usize = 128;
 pub const BLOCK_LEN: usize = FIXED_LEN + 8 * REFS_PER_BLOCK;
@@ -23,6 +23,10 @@ pub struct Standing {
 }
 
 impl Standing {
+    pub fn flushes(&self) -> FlushState {
+        Entry::verify(&self.flush).and_then(FlushState::decode).unwrap_or_default()
+    }
+
     pub fn observe(&mut self, entry: Entry<'_>) {
         match entry.header.kind {
             Kind::Digest => {
@@ -47,6 +51,10 @@ pub struct Gauges {
 }
 
 impl Gauges {
+    pub fn skew(&self) -> i64 {
+        skew(self.time, self.wall)
+    }
+
     pub fn of(store: &Store) -> Self {
         let (used_bytes, items) =
             (store.used_or_promised() as u64, store.index.expected_len() as u64);

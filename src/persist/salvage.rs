@@ -15,7 +15,7 @@ use crate::cleaner::CleanerThreads;
 use crate::config::WhenFull;
 use crate::index::SlotSet;
 use crate::log::{Entry, FIXED_LEN, Header, Home, Version};
-use crate::store::{FlushState, Replay, Store, StoreOptions};
+use crate::store::{Replay, Store, StoreOptions};
 use crate::sys::{Clock, Disk, parent};
 
 /// Holds the longest entry, wherever in the first half that starts.
@@ -93,7 +93,7 @@ pub fn salvage(
         clock.clone(),
     )?;
     let cleaners = CleanerThreads::start(store.clone(), 1)?;
-    let flushes = Entry::verify(&standing.flush).and_then(FlushState::decode).unwrap_or_default();
+    let flushes = standing.flushes();
     let mut replay = Replay::new(store.clone(), SlotSet::all(), 0, flushes.clone());
     replay.keep_all_graves();
     let replay = Mutex::new(Some(replay));

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use super::names::{FileHeader, FileKind, Stamp};
 use super::records::{Gauges, Standing};
 use super::writer::FileWriter;
+use crate::index::Seed;
 use crate::store::Store;
 use crate::sys::Disk;
 
@@ -17,64 +18,84 @@ const BURST_LEN: u64 = 128 << 10;
 const BURST_PAUSE: Duration = Duration::from_micros(100);
 pub const PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
 
-/// A snapshot that is whole, but does not count yet. Dropping it removes it.
+/// A snapshot that does not count yet. Dropping it removes it.
 pub struct DraftSnapshot<'a> {
     disk: &'a dyn Disk,
     dir: &'a Path,
-    writer: Option<FileWriter>,
+    writer: FileWriter,
 }
 
 impl<'a> DraftSnapshot<'a> {
+    /// `sequence` is 0 for a snapshot that goes with no command log.
+    pub fn begin(
+        disk: &'a dyn Disk,
+        dir: &'a Path,
+        seed: Seed,
+        (sequence, run_len): (u64, u64),
+    ) -> io::Result<Self> {
+        let header = FileHeader { kind: FileKind::Snapshot, seed, sequence, len: 0 };
+        let draft = FileKind::Snapshot.draft(dir);
+        Ok(Self {
+            disk,
+            dir,
+            writer: FileWriter::create(disk, draft, header, run_len, Standing::default())?,
+        })
+    }
+
+    /// Takes the whole entries that `fill` appends to its buffer.
+    pub fn append(&mut self, fill: impl FnOnce(&mut Vec<u8>)) -> io::Result<()> {
+        self.writer.append(fill);
+        if self.writer.len() - self.writer.synced_len() >= SYNC_LEN {
+            self.writer.sync()
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn finish(&mut self, gauges: Gauges) -> io::Result<()> {
+        self.writer.seal();
+        self.writer.mark(gauges);
+        self.writer.fix_len()
+    }
+
+    /// All of a store. `advance` hears about what share of it is written.
     pub fn write(
         disk: &'a dyn Disk,
         dir: &'a Path,
         store: &Store,
-        sequence: u64,
-        run_len: u64,
+        numbers: (u64, u64),
+        advance: impl Fn(f64),
     ) -> io::Result<Self> {
-        let mut this = Self { disk, dir, writer: None };
-        let header =
-            FileHeader { kind: FileKind::Snapshot, seed: store.index.seed(), sequence, len: 0 };
-        let writer = FileWriter::create(
-            disk,
-            FileKind::Snapshot.draft(dir),
-            header,
-            run_len,
-            Standing::default(),
-        )?;
-        let writer = this.writer.insert(writer);
+        let mut this = Self::begin(disk, dir, store.index.seed(), numbers)?;
         let (mut scan, mut reported) = (store.scan(), Instant::now());
         while !scan.is_done() {
-            let burst_end = writer.len() + BURST_LEN;
-            while !scan.is_done() && writer.len() < burst_end {
-                writer.append(|buffer| scan.copy_next(buffer));
+            let burst_end = this.writer.len() + BURST_LEN;
+            while !scan.is_done() && this.writer.len() < burst_end {
+                this.append(|buffer| scan.copy_next(buffer))?;
             }
             if !scan.is_done() {
-                writer.write()?;
+                this.writer.write()?;
                 std::thread::sleep(BURST_PAUSE);
             }
-            if writer.len() - writer.synced_len() >= SYNC_LEN {
-                writer.sync()?;
-            }
+            // Each entry has a reference of 8 bytes too.
+            let expected = store.item_bytes() + 8 * store.index.len();
+            advance((this.writer.len() as f64 / expected.max(1) as f64).min(0.99));
             if reported.elapsed() >= PROGRESS_INTERVAL {
                 reported = Instant::now();
-                tracing::info!("checkpoint in progress: {} MB written", writer.len() >> 20);
+                tracing::info!("checkpoint in progress: {} MB written", this.writer.len() >> 20);
             }
         }
         // What no scan finds: the versions in use, and the flushes.
-        writer.append(|buffer| buffer.extend(store.log.appender().standing_entries()));
-        writer.seal();
-        writer.mark(Gauges::of(store));
-        writer.fix_len()?;
+        this.append(|buffer| buffer.extend(store.log.appender().standing_entries()))?;
+        this.finish(Gauges::of(store))?;
         Ok(this)
     }
 
     /// Makes it count, and returns its length. All that the scan saw must be synced in the log.
     pub fn publish(mut self, stamp: Stamp) -> io::Result<u64> {
-        let writer = self.writer.as_mut().expect("the snapshot was written");
-        writer.rename(self.disk, &FileKind::Snapshot.path(self.dir, stamp))?;
-        writer.sync_name(self.disk)?;
-        Ok(writer.len())
+        self.writer.rename(self.disk, &FileKind::Snapshot.path(self.dir, stamp))?;
+        self.writer.sync_name(self.disk)?;
+        Ok(self.writer.len())
     }
 }
 

@@ -13,12 +13,9 @@ use super::writer::FileWriter;
 use super::{Checkpoints, PersistOptions, Persistence};
 use crate::config::show_size;
 use crate::index::SlotSet;
-use crate::log::{Entries, Entry, Home};
-use crate::store::{FlushState, Replay, Store, StoreOptions};
+use crate::log::{Entries, Home};
+use crate::store::{Replay, Store, StoreOptions};
 use crate::sys::{Clock, Disk};
-
-/// Clocks that differ by less than this are taken to agree.
-const MAX_ROUNDING: u32 = 2;
 
 /// Writes a store's items as a new data set: a snapshot, and an empty command log to go with it.
 pub fn write_pair(
@@ -28,7 +25,7 @@ pub fn write_pair(
     (stamp, sequence): (Stamp, u64),
 ) -> std::io::Result<()> {
     let snapshot =
-        DraftSnapshot::write(disk, &options.data_path, store, sequence, options.run_len)?;
+        DraftSnapshot::write(disk, &options.data_path, store, (sequence, options.run_len), |_| {})?;
     let mut standing = Standing::default();
     Entries::new(&store.log.appender().standing_entries())
         .for_each(|entry| standing.observe(entry));
@@ -45,6 +42,31 @@ pub fn write_pair(
     log.rename(disk, &FileKind::CommandLog.path(&options.logs_path, stamp))?;
     log.sync_name(disk)?;
     snapshot.publish(stamp).map(drop)
+}
+
+impl Found {
+    /// A store that is ready for these files' entries, and the replay that takes them.
+    pub fn empty_store(
+        &self,
+        options: StoreOptions,
+        clock: Arc<dyn Clock>,
+    ) -> std::io::Result<(Arc<Store>, Replay)> {
+        let (gauges, standing) = (self.tail.gauges, &self.tail.open_run.standing);
+        // A step of the wall clock during the last run must not move the expiries that it set.
+        let millis = (clock.wall().as_millis() as u64).saturating_add_signed(1000 * gauges.skew());
+        let options = StoreOptions {
+            seed: self.log.header.seed,
+            version_floor: Some(standing.version_ceiling),
+            time: Some(Duration::from_millis(millis).max(Duration::from_secs(gauges.time.into()))),
+            ..options
+        };
+        let (store, flushes) = (Store::new(options, clock)?, standing.flushes());
+        store.begin_loading(gauges.used_bytes as usize, gauges.items as usize);
+        store.restore_flushes(&flushes);
+        let mut replay = Replay::new(store.clone(), SlotSet::all(), 0, flushes);
+        replay.keep_all_graves();
+        Ok((store, replay))
+    }
 }
 
 impl Persistence {
@@ -74,8 +96,7 @@ impl Persistence {
                 look()?.expect("the files were just written")
             }
         };
-        let Found { log, tail, runs, stamp, snapshot_len, earlier_log_bytes } = found;
-        let (gauges, standing) = (tail.gauges, &tail.open_run.standing);
+        let gauges = found.tail.gauges;
         if !Store::could_hold(&store.geometry, gauges.used_bytes as usize) {
             let (needed, memory) =
                 (gauges.used_bytes.div_ceil(1 << 20), show_size(store.geometry.memory()));
@@ -85,30 +106,8 @@ impl Persistence {
             )));
         }
 
-        // A step of the wall clock during the last run must not move the expiries that it set.
-        let skew = if gauges.time.abs_diff(gauges.wall) > MAX_ROUNDING {
-            i64::from(gauges.time) - i64::from(gauges.wall)
-        } else {
-            0
-        };
-        let time = Duration::from_millis(
-            (clock.wall().as_millis() as u64).saturating_add_signed(1000 * skew),
-        );
-        let time = Some(time.max(Duration::from_secs(gauges.time.into())));
-        let store = StoreOptions {
-            seed: log.header.seed,
-            version_floor: Some(standing.version_ceiling),
-            time,
-            ..store
-        };
-        let store = Store::new(store, clock.clone())?;
-        let flushes =
-            Entry::verify(&standing.flush).and_then(FlushState::decode).unwrap_or_default();
-        store.begin_loading(gauges.used_bytes as usize, gauges.items as usize);
-        store.restore_flushes(&flushes);
-        let mut replay = Replay::new(store.clone(), SlotSet::all(), 0, flushes);
-        replay.keep_all_graves();
-
+        let (store, replay) = found.empty_store(store, clock.clone())?;
+        let Found { log, tail, runs, stamp, snapshot_len, earlier_log_bytes } = found;
         let file = disk.open_to_write(&log.path)?;
         if tail.sound_len < tail.len {
             if log.read(tail.sound_len..tail.len, &mut Vec::new())?.iter().any(|&byte| byte != 0) {

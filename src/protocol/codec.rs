@@ -1,6 +1,6 @@
 //! One connection's side of whichever protocol its first byte announces.
 
-use super::{Answer, Batch, Form, Rules, Stop, binary, meta, text};
+use super::{Answer, Batch, Ending, Form, Rules, Standing, Stop, binary, meta, text};
 use crate::config::{Dialect, Protocols};
 use crate::store::{Command, Outcome};
 
@@ -8,6 +8,8 @@ use crate::store::{Command, Outcome};
 enum Parser {
     #[default]
     Undecided,
+    /// Before a login, with the ending of the last request.
+    Gate(Ending),
     Text(text::Parser),
     Binary(binary::Parser),
 }
@@ -15,12 +17,18 @@ enum Parser {
 #[derive(Default)]
 pub struct Codec {
     parser: Parser,
+    standing: Standing,
     replier: text::Replier,
 }
 
 pub struct Bookmark(text::Replier);
 
 impl Codec {
+    /// One that parses no command until it has answered a login with success.
+    pub fn locked() -> Self {
+        Self { standing: Standing::Locked, ..Self::default() }
+    }
+
     /// Fills `batch` with the requests from `input[*at..]`, and moves `at` past them. Between calls
     /// the caller must have all of them answered; it may drop the bytes before `at`, and add more.
     #[inline]
@@ -39,11 +47,17 @@ impl Codec {
                     (Some(&binary::REQUEST), Protocols::Auto) | (_, Protocols::Binary) => {
                         Parser::Binary(binary::Parser::default())
                     }
+                    _ if self.standing == Standing::Locked => Parser::Gate(Ending::Reply),
                     _ => Parser::Text(text::Parser::default()),
                 };
                 self.parse(rules, input, at, batch)
             }
-            Parser::Binary(parser) => parser.parse(rules, input, at, batch),
+            Parser::Gate(last_ending) => {
+                let (stop, len, ending) = text::gate::parse(&input[*at..]);
+                (*at, *last_ending) = (*at + len, ending);
+                stop
+            }
+            Parser::Binary(parser) => parser.parse((rules, self.standing), input, at, batch),
             Parser::Text(parser) => {
                 parser.follow(&mut self.replier);
                 let stop = parser.parse(rules, input, at, batch);
@@ -100,7 +114,16 @@ impl Codec {
 
     /// Answers the control at which parsing stopped.
     pub fn answer(&mut self, answer: Answer, dialect: Dialect, out: &mut Vec<u8>) {
+        if let Answer::Login(admitted) = answer {
+            self.standing = if admitted { Standing::LoggedIn } else { Standing::Locked };
+        }
         match &self.parser {
+            &Parser::Gate(ending) => {
+                self.replier.answer(ending, answer, dialect, out);
+                if self.standing == Standing::LoggedIn {
+                    self.parser = Parser::Text(text::Parser::default());
+                }
+            }
             Parser::Binary(parser) => binary::answer(parser.last_tag(), answer, out),
             Parser::Text(parser) => self.replier.answer(parser.last_ending(), answer, dialect, out),
             Parser::Undecided => unreachable!("nothing was parsed"),

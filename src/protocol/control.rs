@@ -3,6 +3,8 @@
 use std::borrow::Cow;
 
 use super::Pattern;
+use crate::config::Login;
+use crate::index::{Seed, SlotSet};
 use crate::store::{Expiry, Failure, Shape};
 
 /// It runs after the commands before it, and before those after it.
@@ -19,6 +21,15 @@ pub enum Control {
     ScanPrefixes(Scan),
     /// Every key from this place on, a page at a time.
     Dump(u64),
+    Export(Export),
+    /// None if it is malformed.
+    Login(Option<Login>),
+    /// Of SASL.
+    Mechanisms,
+    /// Anything else, from a client that has yet to log in.
+    Unauthenticated,
+    /// Reads passwords and certificates again.
+    Reload,
     Scrub,
     Ready,
     Version,
@@ -51,11 +62,24 @@ pub struct Scan {
     pub kind: Option<Option<Shape>>,
 }
 
+/// A page of a backup: the items of those slots that this node has, from a place on.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Export {
+    /// That of the backup's file.
+    pub seed: Seed,
+    pub from: u64,
+    pub slots: SlotSet,
+}
+
 #[derive(Debug)]
 pub enum Answer {
+    /// Whether it succeeded.
+    Login(bool),
+    Unauthenticated,
     Ok,
     Noop,
     Bye,
+    Mechanisms,
     Unknown,
     TooLarge,
     Version(&'static str),

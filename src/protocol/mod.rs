@@ -9,9 +9,12 @@ mod meta;
 mod tests;
 mod text;
 
-pub use arcus::{Pattern, write_keys, write_prefix_stats, write_prefixes};
+pub use arcus::{
+    OVERFLOW_NAMES, Pattern, bkey, hex, overflow, write_bkey, write_keys, write_prefix_stats,
+    write_prefixes,
+};
 pub use codec::{Bookmark, Codec};
-pub use control::{Answer, Control, Scan, StatsGroup, Tunable};
+pub use control::{Answer, Control, Export, Scan, StatsGroup, Tunable};
 pub use meta::write_dump;
 
 use crate::config::{Dialect, Protocols};
@@ -22,7 +25,7 @@ pub const MAX_KEY_LEN: usize = 16_000;
 /// The most commands in one batch. A longer multi-get runs as several.
 pub const MAX_BATCH: usize = 512;
 
-const MAX_RELATIVE_EXPIRY: u64 = 30 * 24 * 3600;
+pub const MAX_RELATIVE_EXPIRY: u64 = 30 * 24 * 3600;
 
 /// What requests are held to.
 #[derive(Clone, Copy, Debug)]
@@ -55,6 +58,16 @@ impl Rules {
             _ => Expiry::At(seconds.try_into().unwrap_or(u32::MAX)),
         }
     }
+}
+
+/// Whether a connection may run commands.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+enum Standing {
+    /// The server has no passwords.
+    #[default]
+    Free,
+    Locked,
+    LoggedIn,
 }
 
 /// The last word of a request, which says what becomes of its reply.

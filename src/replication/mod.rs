@@ -3,5 +3,5 @@
 mod backup;
 mod master;
 
-pub use backup::Backup;
+pub use backup::{Backup, check_replica, is_replica};
 pub use master::{EpochLedger, Replication, ReplicationOptions};

@@ -8,7 +8,6 @@ use crate::config::Config;
 use crate::index::SlotSet;
 use crate::log::LogPosition;
 use crate::persist::Persistence;
-use crate::store::walk::{Page, Query};
 use crate::store::{Command, Expiry, Failure, Flush, Outcome, Scratch, Store};
 use crate::tier::Tier;
 
@@ -79,13 +78,18 @@ impl Alone {
         self.confirm_all(config, ticket, true).await.map(|()| found)
     }
 
-    pub(super) async fn walk(&self, config: &Config, query: Query) -> Result<Page, Failure> {
+    /// Waits until all is loaded, then for `read`, and then until what it saw may be revealed.
+    pub(super) async fn read_loaded<T>(
+        &self,
+        config: &Config,
+        read: impl Future<Output = T>,
+    ) -> Result<T, Failure> {
         if let Some(persistence) = &self.persistence {
             let loaded = tokio::time::timeout(config.patience, persistence.loaded()).await;
             loaded.map_err(|_| Failure::Loading)?.then_some(()).ok_or(Failure::Damaged)?;
         }
-        let (ticket, page) = (self.ticket(), self.store.page(query, SlotSet::all()).await);
-        self.confirm_all(config, ticket, false).await.map(|()| page)
+        let (ticket, found) = (self.ticket(), read.await);
+        self.confirm_all(config, ticket, false).await.map(|()| found)
     }
 
     /// The numbers of the commands that must not run, and why. Must precede `run`.

@@ -2,14 +2,14 @@
 
 use std::io;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::{Duration, Instant};
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio_util::either::Either;
 
 use super::clients::Client;
 use super::counters::Counter;
-use super::listener::Stream;
 use super::replies::{MAX_OUTPUT_LEN, Replies};
+use super::stream::{self, Stream};
 use super::worker::{Buffers, Worker};
 use super::{Backend, Server};
 use crate::protocol::{Codec, Control, Stop};
@@ -35,7 +35,9 @@ pub struct Connection<'a> {
 
 impl<'a> Connection<'a> {
     pub fn new(server: &'a Server, worker: &'a Worker, stream: Stream, client: Client<'a>) -> Self {
-        Self { server, worker, stream, client, codec: Codec::default() }
+        let codec =
+            if server.config.auth_file.is_some() { Codec::locked() } else { Codec::default() };
+        Self { server, worker, stream, client, codec }
     }
 
     pub async fn run(mut self) -> io::Result<()> {
@@ -50,13 +52,8 @@ impl<'a> Connection<'a> {
     }
 
     /// False if the client has been silent for too long.
-    async fn readable(&self) -> io::Result<bool> {
-        let readable = async {
-            match &self.stream {
-                Either::Left(tcp) => tcp.readable().await,
-                Either::Right(unix) => unix.readable().await,
-            }
-        };
+    async fn readable(&mut self) -> io::Result<bool> {
+        let readable = stream::readable(&mut self.stream);
         let Some(limit) = self.server.config.idle_timeout else {
             return readable.await.map(|()| true);
         };
@@ -160,6 +157,7 @@ impl<'a> Connection<'a> {
     async fn execute(&mut self, buffers: &mut Buffers) -> io::Result<()> {
         let Buffers { input, output, batch, scratch, routing } = buffers;
         let Self { server, worker, stream, codec, .. } = self;
+        let started = server.config.http.map(|_| Instant::now());
         Command::hash_all(&mut batch.commands, input, server.seed);
         let (batch, input) = (&*batch, &input[..]);
         let mut replies =
@@ -183,18 +181,17 @@ impl<'a> Connection<'a> {
                 }
             }
         }
+        started.inspect(|started| worker.latencies.record(started.elapsed(), batch.commands.len()));
         Ok(())
     }
 
     /// Closing with input unread would reset the connection, and could take the last reply with it.
     async fn close(mut self) -> io::Result<()> {
-        self.stream.shutdown().await?;
-        let mut sink = tokio::io::sink();
-        let _ = tokio::time::timeout(
-            std::time::Duration::from_secs(1),
-            Box::pin(tokio::io::copy(&mut self.stream, &mut sink)),
-        )
-        .await;
+        let close = async {
+            self.stream.shutdown().await?;
+            tokio::io::copy(&mut self.stream, &mut tokio::io::sink()).await
+        };
+        let _ = Box::pin(tokio::time::timeout(Duration::from_secs(1), close)).await;
         Ok(())
     }
 }
@@ -222,6 +219,7 @@ async fn send_if_long(
 
 async fn send(stream: &mut Stream, worker: &Worker, output: &mut Vec<u8>) -> io::Result<()> {
     stream.write_all(output).await?;
+    stream.flush().await?;
     worker.counters.add(Counter::BytesWritten, output.len());
     output.clear();
     Ok(())

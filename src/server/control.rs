@@ -1,12 +1,16 @@
 //! The requests that name no key.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use super::clients::Client;
 use super::counters::Counter;
 use super::worker::Worker;
 use super::{Backend, Server};
-use crate::protocol::{Answer, Control};
+use crate::protocol::{Answer, Control, StatsGroup};
+
+/// Slows the guessing of passwords.
+const WRONG_PASSWORD_PAUSE: Duration = Duration::from_millis(50);
 
 impl Server {
     /// With the answer comes the control that goes on with it, if it is too long for one piece.
@@ -30,7 +34,9 @@ impl Server {
                     if found { Answer::Ok } else { Answer::Line("NOT_FOUND".into()) }
                 })
             }
-            Control::Dump(_) | Control::ScanKeys(_) if !self.config.dumping_enabled => {
+            Control::Dump(_) | Control::ScanKeys(_) | Control::Export(_)
+                if !self.config.dumping_enabled =>
+            {
                 Answer::Denied("ERROR metadump not allowed")
             }
             Control::Dump(from) => return self.dump(from).await,
@@ -41,7 +47,23 @@ impl Server {
             Control::PrefixStats(names) => {
                 self.prefix_stats(&names).await.unwrap_or_else(Answer::Failed)
             }
-            Control::Stats(group) => self.stats(group),
+            Control::Export(export) => self.export(export).await.unwrap_or_else(Answer::Failed),
+            Control::Login(login) => {
+                let admitted = login.is_some_and(|login| self.access.read().admits(&login));
+                worker.counters.add(Counter::AuthCmds, 1);
+                if !admitted {
+                    worker.counters.add(Counter::AuthErrors, 1);
+                    tokio::time::sleep(WRONG_PASSWORD_PAUSE).await;
+                }
+                Answer::Login(admitted)
+            }
+            Control::Mechanisms => Answer::Mechanisms,
+            Control::Unauthenticated => Answer::Unauthenticated,
+            Control::Reload => done(self.reload().await),
+            Control::Stats(group) => match self.stats(group) {
+                _ if group == StatsGroup::Reset => Answer::Line("RESET".into()),
+                stats => Answer::Stats(stats),
+            },
             Control::Scrub => {
                 self.backend.store().is_reclaiming();
                 Answer::Ok

@@ -8,21 +8,18 @@ use std::{fmt, io};
 
 use anyhow::{Context, Result};
 use socket2::{Domain, SockAddr, Socket, Type};
-use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
-use tokio_util::either::Either;
+use tokio::net::{TcpListener, UnixListener};
 
-use crate::config::Config;
-
-pub type Stream = Either<TcpStream, UnixStream>;
+use crate::config::{Config, Encryption, Endpoint};
 
 pub enum Listener {
-    Tcp(TcpListener, SocketAddr),
+    Tcp(TcpListener, Endpoint),
     /// Its file goes with it.
     Unix(UnixListener, PathBuf),
 }
 
 /// A connection that belongs to no event loop yet.
-pub struct Accepted(pub Socket);
+pub struct Accepted(pub Socket, pub Encryption);
 
 impl Listener {
     pub fn open_all(config: &Config) -> Result<Vec<Self>> {
@@ -33,17 +30,19 @@ impl Listener {
                     .with_context(|| format!("cannot listen for clients on {}", path.display()))?,
             ]);
         }
-        let open = |&address: &SocketAddr| {
+        let open = |&endpoint: &Endpoint| {
+            let address = endpoint.address;
             // Else `::` would take the port for IPv4 too.
-            let only_v6 =
-                config.listen.iter().any(|other| other.is_ipv4() && other.port() == address.port());
-            Self::tcp(address, only_v6, config.backlog as i32)
+            let mut others = config.listen.iter().map(|other| other.address);
+            let only_v6 = others.any(|other| other.is_ipv4() && other.port() == address.port());
+            Self::tcp(endpoint, only_v6, config.backlog as i32)
                 .with_context(|| format!("cannot listen for clients on TCP {address}"))
         };
         config.listen.iter().map(open).collect()
     }
 
-    fn tcp(address: SocketAddr, only_v6: bool, backlog: i32) -> io::Result<Self> {
+    fn tcp(endpoint: Endpoint, only_v6: bool, backlog: i32) -> io::Result<Self> {
+        let address = endpoint.address;
         let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
         if address.is_ipv6() && only_v6 {
             socket.set_only_v6(true)?;
@@ -52,7 +51,7 @@ impl Listener {
         socket.set_nonblocking(true)?;
         socket.bind(&address.into())?;
         socket.listen(backlog)?;
-        Ok(Self::Tcp(TcpListener::from_std(socket.into())?, address))
+        Ok(Self::Tcp(TcpListener::from_std(socket.into())?, endpoint))
     }
 
     fn unix(path: &Path, mode: u32, backlog: i32) -> io::Result<Self> {
@@ -71,17 +70,22 @@ impl Listener {
     }
 
     pub(super) async fn accept(&self) -> io::Result<Accepted> {
-        Ok(Accepted(match self {
-            Self::Tcp(listener, _) => listener.accept().await?.0.into_std()?.into(),
-            Self::Unix(listener, _) => listener.accept().await?.0.into_std()?.into(),
-        }))
+        Ok(match self {
+            Self::Tcp(listener, endpoint) => {
+                Accepted(listener.accept().await?.0.into_std()?.into(), endpoint.encryption)
+            }
+            Self::Unix(listener, _) => {
+                Accepted(listener.accept().await?.0.into_std()?.into(), Encryption::None)
+            }
+        })
     }
 }
 
 impl fmt::Display for Listener {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Tcp(_, address) => address.fmt(f),
+            Self::Tcp(_, Endpoint { address, encryption: Encryption::None }) => address.fmt(f),
+            Self::Tcp(_, Endpoint { address, .. }) => write!(f, "{address} (TLS)"),
             Self::Unix(_, path) => path.display().fmt(f),
         }
     }
@@ -99,13 +103,5 @@ impl Accepted {
     /// The client's address and the server's, if it is TCP.
     pub fn ends(&self) -> Option<[SocketAddr; 2]> {
         Some([self.0.peer_addr().ok()?.as_socket()?, self.0.local_addr().ok()?.as_socket()?])
-    }
-
-    pub fn into_stream(self) -> io::Result<Stream> {
-        if self.0.local_addr()?.is_unix() {
-            return UnixStream::from_std(self.0.into()).map(Either::Right);
-        }
-        self.0.set_tcp_nodelay(true)?;
-        TcpStream::from_std(self.0.into()).map(Either::Left)
     }
 }

@@ -1,16 +1,20 @@
 //! The client port: accepts connections and shares them out among the workers.
 
+mod access;
 mod alone;
 mod clients;
 mod connection;
 mod control;
 mod counters;
+mod export;
 mod listener;
 mod persistence;
 mod replies;
+mod report;
 mod scans;
 mod settings;
 mod stats;
+mod stream;
 mod worker;
 
 use std::io::Write;
@@ -19,18 +23,20 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
+pub use access::Access;
 pub use alone::Alone;
 pub use listener::Listener;
+pub use report::Report;
 
 use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::index::Seed;
 use crate::store::Store;
-use crate::sys::{BusyPoll, Verbosity};
+use crate::sys::{BusyPoll, Verbosity, blocking};
 use crate::tier::Tier;
 use clients::Clients;
 use connection::Connection;
@@ -64,6 +70,7 @@ impl Backend {
 
 pub struct Server {
     config: Arc<Config>,
+    access: RwLock<Access>,
     backend: Backend,
     seed: Seed,
     verbosity: Verbosity,
@@ -71,6 +78,8 @@ pub struct Server {
     started: Instant,
     clients: Clients,
     long_lines: Semaphore,
+    /// Held while a page of a backup is made.
+    exporting: tokio::sync::Mutex<()>,
     counted_before_reset: Mutex<Totals>,
     stopping: AtomicBool,
 }
@@ -79,12 +88,15 @@ impl Server {
     /// Each of `runtimes` must have a single thread.
     pub fn new(
         config: Arc<Config>,
+        access: Access,
         backend: Backend,
         verbosity: Verbosity,
         runtimes: Vec<(Handle, BusyPoll)>,
     ) -> Arc<Self> {
         Arc::new(Self {
             config,
+            access: RwLock::new(access),
+            exporting: Default::default(),
             seed: backend.store().index.seed(),
             backend,
             verbosity,
@@ -117,9 +129,14 @@ impl Server {
             (&self.workers[worker], self.config.tunables.conn_limit.load(Relaxed));
         let ended = if let Some(client) = self.clients.admit(accepted.ends(), limit as usize) {
             worker.counters.add(Counter::TotalConnections, 1);
-            match accepted.into_stream() {
+            let tls = self.access.read().acceptor(accepted.1);
+            let is_tls = tls.is_some();
+            match stream::open(accepted.0, tls).await {
                 Ok(stream) => Connection::new(&self, worker, stream, client).run().await,
-                Err(error) => Err(error),
+                Err(error) => {
+                    worker.counters.add(Counter::SslHandshakeErrors, is_tls.into());
+                    Err(error)
+                }
             }
         } else {
             worker.counters.add(Counter::RejectedConnections, 1);
@@ -128,6 +145,18 @@ impl Server {
         if let Err(error) = ended {
             tracing::debug!("a client's connection ended: {error}");
         }
+    }
+
+    /// Reads passwords and certificates again. Open connections go on; after an error, so do the old ones.
+    pub async fn reload(&self) -> anyhow::Result<()> {
+        let config = self.config.clone();
+        let loaded = blocking(move || Access::load(&config)).await;
+        let result = loaded.map(|access| *self.access.write() = access);
+        match &result {
+            Ok(()) => tracing::info!("passwords and certificates were read again"),
+            Err(error) => tracing::error!("the old passwords and certificates stay: {error:#}"),
+        }
+        result
     }
 
     /// The right to hold a very long request or reply, if it comes in time.

@@ -79,6 +79,11 @@ impl Server {
             stat(name, &format_args!("{}:{}", lsn.file, lsn.offset));
         }
         stat("recovery_in_progress", &loading);
+        stat("recovery_progress", &format_args!("{:.3}", self.backend.store().load_progress()));
+        stat(
+            "chkpt_progress",
+            &format_args!("{:.3}", if last.in_progress { last.progress } else { 1.0 }),
+        );
         stat("recovery_failed", &problem.is_some());
     }
 }

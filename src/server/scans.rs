@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Backend, Server};
-use crate::index::Index;
+use crate::index::{Index, SlotSet};
 use crate::persist::Stamp;
 use crate::protocol::{self, Answer, Control, Scan};
 use crate::store::Failure;
@@ -15,7 +15,9 @@ impl Server {
     async fn walk(&self, subject: Subject, from: u64, count: u32) -> Result<Page, Failure> {
         let query = Query { subject, from, count };
         match &self.backend {
-            Backend::Alone(alone) => alone.walk(&self.config, query).await,
+            Backend::Alone(alone) => {
+                alone.read_loaded(&self.config, alone.store.page(query, SlotSet::all())).await
+            }
             Backend::Cluster(cluster) => cluster.walk(query).await,
         }
     }

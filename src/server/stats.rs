@@ -9,9 +9,9 @@ use super::{Backend, Server};
 use crate::cleaner::Subject;
 use crate::config::{Protocols, WhenFull};
 use crate::log::Usage;
-use crate::protocol::{Answer, StatsGroup, Tunable};
+use crate::protocol::{StatsGroup, Tunable};
 use crate::store::Store;
-use crate::sys::process::cpu_time;
+use crate::sys::process::{cpu_time, resident_bytes};
 use crate::tier::Tier;
 
 pub(super) type Stat<'a> = &'a mut dyn FnMut(&str, &dyn Display);
@@ -21,7 +21,7 @@ fn yes_no(yes: bool) -> &'static str {
 }
 
 impl Server {
-    pub(super) fn stats(&self, group: StatsGroup) -> Answer {
+    pub(super) fn stats(&self, group: StatsGroup) -> Vec<(String, String)> {
         let (store, mut stats) = (self.backend.store(), Vec::new());
         let stat: Stat<'_> = &mut |name, value| stats.push((name.into(), value.to_string()));
         match group {
@@ -39,12 +39,9 @@ impl Server {
             StatsGroup::Tier => tier(&store, self.backend.tier(), stat),
             StatsGroup::Cluster => self.cluster(stat),
             StatsGroup::Persistence => self.persistence_stats(stat),
-            StatsGroup::Reset => {
-                *self.counted_before_reset.lock() = self.counted();
-                return Answer::Line("RESET".into());
-            }
+            StatsGroup::Reset => *self.counted_before_reset.lock() = self.counted(),
         }
-        Answer::Stats(stats)
+        stats
     }
 
     fn counted(&self) -> Totals {
@@ -87,10 +84,9 @@ impl Server {
         stat("evictions", &store.shedding.evicted.load(Relaxed));
         stat("evicted_unfetched", &store.shedding.evicted_unfetched.load(Relaxed));
         stat("sticky_bytes", &store.sticky_bytes());
-        // Monitoring tools expect these, and ramlog never does what they count.
-        for name in ["listen_disabled_num", "auth_cmds", "auth_errors"] {
-            stat(name, &0);
-        }
+        stat("resident_bytes", &resident_bytes());
+        // Monitoring tools expect it, and ramlog never stops listening.
+        stat("listen_disabled_num", &0);
     }
 
     fn settings(&self, store: &Store, stat: Stat<'_>) {
@@ -101,7 +97,10 @@ impl Server {
                 stat(name, &self.setting(tunable));
             }
         }
-        stat("tcpport", &config.unix_socket.as_ref().map_or(config.listen[0].port(), |_| 0));
+        stat(
+            "tcpport",
+            &config.unix_socket.as_ref().map_or(config.listen[0].address.port(), |_| 0),
+        );
         stat(
             "domain_socket",
             &config.unix_socket.as_ref().map_or("NULL".into(), |(path, _)| path.to_string_lossy()),
@@ -119,7 +118,7 @@ impl Server {
             &config
                 .listen
                 .iter()
-                .map(|address| address.ip().to_string())
+                .map(|endpoint| endpoint.address.ip().to_string())
                 .collect::<Vec<_>>()
                 .join(","),
         );
@@ -136,7 +135,9 @@ impl Server {
                 Protocols::Binary => "binary",
             },
         );
-        stat("auth_enabled_sasl", &"no");
+        stat("auth_enabled_sasl", &yes_no(config.auth_file.is_some()));
+        stat("auth_enabled_ascii", &yes_no(config.auth_file.is_some()));
+        stat("ssl_enabled", &yes_no(config.tls.is_some()));
         stat("item_size_max", &config.max_value_len);
         stat("flush_enabled", &yes_no(config.flush_enabled));
         stat("durability", &self.durability().name());
@@ -204,6 +205,7 @@ impl Server {
             "under_replicated_segments",
             &own.map_or(0, |member| member.under_replicated_segments),
         );
+        stat("nodes_down", &status.members.iter().filter(|member| member.state == "down").count());
         stat("recoveries", &cluster.recoveries());
         stat("migrations", &cluster.migrations());
     }
@@ -225,6 +227,8 @@ fn log(store: &Store, stat: Stat<'_>) {
     stat("compactions", &cleaner.compactions.load(Relaxed));
     stat("combined_cleanings", &cleaner.combined_cleanings.load(Relaxed));
     stat("cleaner_bytes_copied", &cleaner.bytes_copied.load(Relaxed));
+    let cost = 1.0 + cleaner.bytes_copied.load(Relaxed) as f64 / store.log.end().0.max(1) as f64;
+    stat("write_cost", &format_args!("{cost:.3}"));
     stat("survivor_bytes", &cleaner.survivor_bytes.load(Relaxed));
 }
 

@@ -9,7 +9,7 @@ use super::counters::Counters;
 use crate::cluster::Routing;
 use crate::protocol::Batch;
 use crate::store::Scratch;
-use crate::sys::BusyPoll;
+use crate::sys::{BusyPoll, Latencies};
 
 const MAX_SPARE_BUFFERS: usize = 64;
 /// Only one set of buffers that has grown past this is kept.
@@ -36,6 +36,8 @@ pub struct Worker {
     pub runtime: Handle,
     pub busy_poll: BusyPoll,
     pub counters: Counters,
+    /// Kept only where there is HTTP to show them.
+    pub latencies: Latencies,
     /// Connections that are between reading requests and having answered them.
     pub busy: AtomicUsize,
     #[expect(
@@ -51,6 +53,7 @@ impl Worker {
             runtime,
             busy_poll,
             counters: Counters::default(),
+            latencies: Latencies::default(),
             busy: AtomicUsize::new(0),
             spare: Mutex::default(),
         }

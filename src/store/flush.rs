@@ -93,6 +93,19 @@ impl FlushState {
         self.slots[slot.index()].cutoff
     }
 
+    fn hides(&self, version: Version, key: &[u8], slot: Slot) -> bool {
+        self.prefixes.iter().any(|flush| {
+            version <= flush.state.cutoff
+                && flush.slots.contains(slot)
+                && prefix_of(key) == flush.prefix
+        })
+    }
+
+    /// Whether a flush that is in force covers this item.
+    pub fn kills(&self, version: Version, key: &[u8], slot: Slot) -> bool {
+        version <= self.cutoff(slot) || self.hides(version, key, slot)
+    }
+
     /// Notes that flush `id` has reached `slots`, and returns those that it had not before.
     fn remember(&mut self, id: u64, slots: impl Iterator<Item = Slot>) -> Vec<Slot> {
         let at = self.applied.iter().position(|(known, _)| *known == id).unwrap_or_else(|| {
@@ -206,11 +219,7 @@ impl Flushes {
 
     #[cold]
     fn look_up(&self, version: Version, key: &[u8], slot: Slot) -> bool {
-        self.state.read().prefixes.iter().any(|flush| {
-            version <= flush.state.cutoff
-                && flush.slots.contains(slot)
-                && prefix_of(key) == flush.prefix
-        })
+        self.state.read().hides(version, key, slot)
     }
 
     pub fn has_any(&self) -> bool {

@@ -5,6 +5,7 @@ mod batch;
 mod collection;
 mod command;
 mod completion;
+mod export;
 mod flush;
 mod ghosts;
 mod handover;
@@ -33,6 +34,7 @@ pub use batch::Progress;
 pub use collection::*;
 pub use command::{Command, Expiry, Failure, Lifetime, Mode, Op, Outcome, STICKY, Span};
 pub use completion::{Ticket, Tickets};
+pub use export::on_wall_clock;
 pub use flush::{Flush, FlushState};
 pub use meta::{Facts, Fetch, Meta, Verb};
 pub use replay::{Replay, ReplayStop};
@@ -111,6 +113,8 @@ pub struct Store {
     loads: AtomicUsize,
     /// Room that is kept for data which is yet to be loaded.
     promised: AtomicUsize,
+    /// What that was when a lone node began to load.
+    promised_at_start: AtomicUsize,
     /// Room that is taken by tombstones which must stay until then.
     held: AtomicUsize,
     /// By slot: another master is copying it, so the cleaner must drop nothing of it.
@@ -148,6 +152,7 @@ impl Store {
             capacity: geometry.capacity().into(),
             slack: geometry.slack().into(),
             promised: AtomicUsize::new(0),
+            promised_at_start: AtomicUsize::new(0),
             held: AtomicUsize::new(0),
             frozen: Slot::all().map(|_| AtomicBool::new(false)).collect(),
             writable: AtomicBool::new(true),
@@ -208,6 +213,13 @@ impl Store {
         self.loads.load(Acquire) > 0
     }
 
+    /// About what share of the loads under way has arrived; all of it if there is none.
+    pub fn load_progress(&self) -> f64 {
+        let all = self.promised_at_start.load(Relaxed) + self.shedding.expected.load(Relaxed);
+        let arrived = all.saturating_sub(self.promised.load(Relaxed));
+        if self.is_loading() { arrived as f64 / all.max(1) as f64 } else { 1.0 }
+    }
+
     #[inline]
     pub fn used_or_promised(&self) -> usize {
         let promised = match self.promised.load(Relaxed) {
@@ -225,6 +237,7 @@ impl Store {
     /// Keeps room for stored data, and keeps expired items in memory: each hides older ones.
     pub fn begin_loading(&self, used: usize, items: usize) {
         self.promised.store(used.saturating_sub(self.used()), Relaxed);
+        self.promised_at_start.store(self.promised.load(Relaxed), Relaxed);
         self.loads.store(1, Release);
         self.index.expect(items);
         self.log.set_reclaim_limit(self.log.now());

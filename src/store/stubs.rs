@@ -5,6 +5,7 @@ use crossbeam_epoch::Guard;
 
 use super::session::{Fields, Found, Session};
 use super::{Command, Failure, Fetched, Scratch, Spot, Store};
+use crate::index::KeyHash;
 use crate::log::{Busy, Entry, LogPosition, Marks};
 
 /// The most values, and about the most bytes, that are read together for one batch.
@@ -58,9 +59,14 @@ impl Store {
         self.log.arena().view(*at, header.value_range(), buffer)
     }
 
-    fn spot_of(&self, key: &[u8], pinned: &Guard, buffer: &mut Vec<u8>) -> Option<Spot> {
+    fn spot_of(
+        &self,
+        (key, hash): (&[u8], KeyHash),
+        pinned: &Guard,
+        buffer: &mut Vec<u8>,
+    ) -> Option<Spot> {
         let check = |at| Some((at, self.log.arena().header_if_key(at, key, buffer)?));
-        let (_, found) = self.index.find(self.index.seed().hash(key), pinned, check)?;
+        let (_, found) = self.index.find(hash, pinned, check)?;
         found.1.is_stub().then(|| self.spot(&found))
     }
 
@@ -79,7 +85,7 @@ impl Store {
             if wanted.len() >= MAX_READS || len >= MAX_READ_LEN {
                 return;
             }
-            let spot = self.spot_of(command.key.of(data), pinned, entry);
+            let spot = self.spot_of((command.key.of(data), command.hash), pinned, entry);
             if let Some(spot) = spot.filter(|spot| !wanted.contains(spot)) {
                 len += spot.range().len();
                 wanted.push(spot);
@@ -89,7 +95,8 @@ impl Store {
 
     /// Whether the key's stub points at `spot`.
     pub fn points_at(&self, key: &[u8], spot: Spot) -> bool {
-        self.spot_of(key, &crossbeam_epoch::pin(), &mut Vec::new()) == Some(spot)
+        self.spot_of((key, self.index.seed().hash(key)), &crossbeam_epoch::pin(), &mut Vec::new())
+            == Some(spot)
     }
 
     /// Points the keys at their entries' new places, unless they have changed. Those must be durable.

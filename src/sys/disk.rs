@@ -49,12 +49,18 @@ pub trait DiskFile: Send + Sync {
 
 /// Puts `contents` at `path` durably; a crash leaves the old file or the new one, whole.
 pub fn replace_file(disk: &dyn Disk, path: &Path, contents: &[u8]) -> io::Result<()> {
-    let draft = path.with_added_extension("new");
-    let file = disk.create(&draft)?;
-    file.write_at(0, contents)?;
-    file.sync()?;
-    disk.rename(&draft, path)?;
+    install_file(disk, &path.with_added_extension("new"), path, contents)?;
     disk.sync_dir(parent(path))
+}
+
+/// The same by way of `draft`, but the name is not durable until the directory is synced.
+pub fn install_file(disk: &dyn Disk, draft: &Path, path: &Path, contents: &[u8]) -> io::Result<()> {
+    let write = || {
+        let file = disk.create(draft)?;
+        file.write_at(0, contents).and_then(|()| file.sync()).map_err(at_path(draft))?;
+        disk.rename(draft, path)
+    };
+    write().inspect_err(|_| _ = disk.remove(draft))
 }
 
 /// For `map_err`: names the file in an error.

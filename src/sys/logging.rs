@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
+use tracing_subscriber::fmt::writer::BoxMakeWriter;
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 use tracing_subscriber::{Layer, Registry, reload};
@@ -30,18 +31,19 @@ fn targets(verbosity: u32) -> Targets {
 
 impl Verbosity {
     /// Sends this process's log to standard error, or to the syslog socket that is given.
-    pub fn start_logging(level: u32, syslog: Option<&Path>) -> Self {
+    pub fn start_logging(level: u32, syslog: Option<&Path>, as_json: bool) -> Self {
         let (layer, filter) = reload::Layer::new(targets(level));
+        let writer = match syslog {
+            Some(socket) => BoxMakeWriter::new(Syslog::new(socket)),
+            None => BoxMakeWriter::new(std::io::stderr),
+        };
         // A log that cannot be written is no reason to stop serving.
         let lines = tracing_subscriber::fmt::layer().with_target(false).log_internal_errors(false);
+        let lines = lines.with_writer(writer).with_ansi(false);
         let lines = match syslog {
-            Some(socket) => {
-                lines.with_writer(Syslog::new(socket)).with_ansi(false).without_time().boxed()
-            }
-            None => lines
-                .with_writer(std::io::stderr)
-                .with_ansi(std::io::stderr().is_terminal())
-                .boxed(),
+            _ if as_json => lines.json().flatten_event(true).boxed(),
+            Some(_) => lines.without_time().boxed(),
+            None => lines.with_ansi(std::io::stderr().is_terminal()).boxed(),
         };
         tracing_subscriber::registry().with(layer).with(lines).init();
         Self { level: AtomicU32::new(level), filter }

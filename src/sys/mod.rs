@@ -3,6 +3,7 @@
 mod busy_poll;
 mod clock;
 mod disk;
+mod latencies;
 mod logging;
 pub mod process;
 mod syslog;
@@ -14,7 +15,8 @@ pub use busy_poll::BusyPoll;
 #[cfg(any(test, fuzzing))]
 pub use clock::ManualClock;
 pub use clock::{Clock, SystemClock};
-pub use disk::{Disk, DiskFile, SystemDisk, at_path, parent, replace_file};
+pub use disk::{Disk, DiskFile, SystemDisk, at_path, install_file, parent, replace_file};
+pub use latencies::{Distribution, Latencies};
 pub use logging::Verbosity;
 pub use watched::Watched;
 

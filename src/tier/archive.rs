@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use super::SpillHome;
 use super::file::{DataSet, Part};
 use crate::store::SpillId;
-use crate::sys::{Disk, at_path, blocking};
+use crate::sys::{Disk, at_path, blocking, install_file};
 
 #[derive(Clone, Copy)]
 struct Held {
@@ -65,14 +65,15 @@ impl Archive {
         self.dir.join(self.set.name(id))
     }
 
-    /// In order, each with whether it is sound as far as is known.
-    pub fn list(&self) -> Vec<(SpillId, bool)> {
-        self.files.lock().iter().map(|(&id, held)| (id, held.is_sound)).collect()
+    /// In order.
+    pub fn list(&self) -> Vec<SpillId> {
+        self.files.lock().keys().copied().collect()
     }
 
     /// Those that are sound as far as is known, and whose files are there now.
     pub fn present(&self) -> Vec<SpillId> {
-        let (known, paths) = (self.list(), self.disk.list(&self.dir).unwrap_or_default());
+        let known = self.files.lock().clone();
+        let paths = self.disk.list(&self.dir).unwrap_or_default();
         let parse = |path: &PathBuf| {
             self.set
                 .parse(path.file_name()?.to_str()?)
@@ -82,7 +83,7 @@ impl Archive {
         let there: BTreeSet<_> = paths.iter().filter_map(parse).collect();
         known
             .into_iter()
-            .filter(|(id, is_sound)| *is_sound && there.contains(id))
+            .filter(|(id, held)| held.is_sound && there.contains(id))
             .map(|(id, _)| id)
             .collect()
     }
@@ -97,12 +98,7 @@ impl Archive {
         let path = self.path(id);
         let draft =
             path.with_added_extension(format!("{}.partial", self.drafts.fetch_add(1, Relaxed)));
-        let write = || {
-            let file = self.disk.create(&draft)?;
-            file.write_at(0, bytes).and_then(|()| file.sync()).map_err(at_path(&draft))?;
-            self.disk.rename(&draft, &path)
-        };
-        write().inspect_err(|_| _ = self.disk.remove(&draft))?;
+        install_file(&*self.disk, &draft, &path, bytes)?;
         let synced = self.disk.sync_dir(&self.dir);
         self.files.lock().insert(id, Held { len: bytes.len() as u64, is_sound: synced.is_ok() });
         synced

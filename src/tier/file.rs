@@ -8,7 +8,7 @@ use bytes::BufMut;
 
 use crate::index::Seed;
 use crate::log::{Entries, Entry, checksum};
-use crate::store::SpillId;
+use crate::store::{SpillId, Spot};
 use crate::sys::DiskFile;
 
 pub const HEADER_LEN: usize = 28;
@@ -35,6 +35,14 @@ impl fmt::Display for DataSet {
 }
 
 impl DataSet {
+    /// The one that a file's name starts with, and what follows its dot.
+    pub fn of(name: &str) -> Option<(Self, &str)> {
+        let (set, rest) = name.split_once('.')?;
+        let seed = u64::from_str_radix(set, 16).ok().filter(|_| set.len() == 16);
+        let durable = seed.map(|seed| Self::Durable(Seed(seed)));
+        Some((durable.or((set == "transient").then_some(Self::Transient))?, rest))
+    }
+
     pub fn name(self, id: SpillId) -> String {
         format!("{self}.spilled_{id}")
     }
@@ -69,12 +77,8 @@ pub fn finish(file: &mut [u8], id: SpillId) {
 
 /// The entries of a sound file, each with its offset.
 pub fn entries(file: &[u8]) -> impl Iterator<Item = (usize, Entry<'_>)> {
-    let mut offset = HEADER_LEN;
-    std::iter::from_fn(move || {
-        let entry = (offset < file.len()).then(|| Entry::trusted(&file[offset..]))?;
-        offset += entry.bytes.len();
-        Some((offset - entry.bytes.len(), entry))
-    })
+    let mut entries = Entries::new(&file[HEADER_LEN..]);
+    std::iter::from_fn(move || Some((HEADER_LEN + entries.offset(), entries.next()?)))
 }
 
 /// One entry of a spilled segment, or all of the file.
@@ -87,6 +91,10 @@ pub struct Part {
 impl Part {
     pub fn whole(id: SpillId) -> Self {
         Self { id, entry: None }
+    }
+
+    pub fn of(spot: Spot) -> Self {
+        Self { id: spot.segment, entry: Some(spot.range()) }
     }
 
     /// Fails with `InvalidData` unless `bytes` are what was asked for.

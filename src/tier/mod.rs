@@ -22,6 +22,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 pub use archive::Archive;
+pub use cache::is_sound_metadata;
 pub use file::{DataSet, Part};
 
 use crate::config::{Config, WhenFull};
@@ -123,7 +124,7 @@ impl Tier {
             tokio::task::yield_now().await;
         }
         let read = async |spot: Spot| {
-            let read = self.read_entry(home, Part { id: spot.segment, entry: Some(spot.range()) });
+            let read = self.read_entry(home, Part::of(spot));
             (spot, tokio::time::timeout(self.patience, read).await.ok().flatten())
         };
         for (spot, entry) in join_all(slow.into_iter().map(read)).await {
@@ -142,6 +143,17 @@ impl Tier {
             }
         }
         fetched.insert(spot, entry);
+    }
+
+    /// For a backup, which should neither warm an item nor fill the cache.
+    pub async fn read_unnoticed(&self, home: &impl SpillHome, spot: Spot) -> Option<Bytes> {
+        let read = async {
+            match self.read_cached(Part::of(spot)).await {
+                None => home.read(Part::of(spot)).await.ok(),
+                cached => cached,
+            }
+        };
+        tokio::time::timeout(self.patience, read).await.ok().flatten()
     }
 
     async fn read_cached(&self, part: Part) -> Option<Bytes> {
@@ -187,7 +199,7 @@ impl Tier {
                 if !store.log.has_home() {
                     store.spilled.release(store.spilled.unused());
                 }
-                let ids = self.archive.list().into_iter().map(|(id, _)| id);
+                let ids = self.archive.list().into_iter();
                 self.archive.remove(ids.filter(|&id| !store.spilled.is_listed(id)).collect()).await;
             }
         };

@@ -91,7 +91,7 @@ impl Tier {
     }
 
     pub(super) async fn keep_cleaning(&self, store: &Arc<Store>, home: &impl SpillHome) {
-        // Those that could not be read. They are tried again once no others are left.
+        // Those that could not be read. They are tried again every few minutes.
         let mut passed_over = BTreeSet::new();
         for round in 0_u64.. {
             let victims = choose(store, &passed_over);

@@ -5,6 +5,7 @@ mod frame;
 mod link;
 mod message;
 mod quic;
+mod tcp_tls;
 mod tls;
 
 use std::net::SocketAddr;
@@ -15,7 +16,8 @@ use futures_util::future::BoxFuture;
 
 pub use message::*;
 pub use quic::Quic;
-pub use tls::{Authority, Credentials, cluster_name, provider};
+pub use tcp_tls::{acceptor, connector};
+pub use tls::{Authority, Credentials, cluster_name};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Peer {

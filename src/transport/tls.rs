@@ -8,13 +8,13 @@ use quinn::ConnectionError;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair};
 use rustls::crypto::CryptoProvider;
-use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
 use rustls::server::WebPkiClientVerifier;
 use rustls::server::danger::ClientCertVerifier;
 use rustls::{AlertDescription, RootCertStore};
 
 use super::WIRE_VERSION;
+use super::tcp_tls::{certificates, private_key};
 
 /// The name in every node's certificate. It proves membership; addresses may change.
 pub const NODE_NAME: &str = "ramlog-node";
@@ -63,7 +63,7 @@ impl Authority {
     deprecated,
     reason = "ring has no post-quantum exchange, but builds with only a C compiler"
 )]
-pub fn provider() -> Arc<CryptoProvider> {
+pub(super) fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 
@@ -82,14 +82,10 @@ pub(super) fn incompatibility(error: &ConnectionError) -> Option<&'static str> {
     })
 }
 
-fn read<T: PemObject>(path: &Path) -> Result<T> {
-    T::from_pem_file(path).with_context(|| format!("cannot read {} as PEM", path.display()))
-}
-
 fn roots(authority: &Path) -> Result<RootCertStore> {
     let mut roots = RootCertStore::empty();
     roots
-        .add(read(authority)?)
+        .add(certificates(authority)?.remove(0))
         .with_context(|| format!("{} is no certificate", authority.display()))?;
     Ok(roots)
 }
@@ -112,8 +108,8 @@ impl Credentials {
     pub fn load(authority: &Path, certificate: &Path, key: &Path) -> Result<Self> {
         let this = Self {
             roots: Arc::new(roots(authority)?),
-            certificate: read(certificate)?,
-            key: read(key)?,
+            certificate: certificates(certificate)?.remove(0),
+            key: private_key(key)?,
         };
         this.verifier()?.verify_client_cert(&this.certificate, &[], UnixTime::now()).with_context(
             || {

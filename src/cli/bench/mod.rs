@@ -7,7 +7,6 @@ mod trees;
 mod wire;
 
 use std::io::Write;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -15,10 +14,12 @@ use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueEnum, value_parser};
 use hdrhistogram::Histogram;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tokio::task::JoinSet;
+use tokio_util::either::Either;
 
-use crate::config::{ByteSize, resolve};
+use super::client::{DEFAULT_SERVER, Stream};
+use super::login::LoginFlags;
+use crate::config::ByteSize;
 use requests::Requests;
 use wire::{Answer, Protocol};
 
@@ -58,7 +59,7 @@ pub struct BenchArgs {
     #[arg(
         long,
         value_name = "HOST:PORT",
-        default_value = "127.0.0.1:11211",
+        default_value = DEFAULT_SERVER,
         value_delimiter = ','
     )]
     server: Vec<String>,
@@ -109,6 +110,9 @@ pub struct BenchArgs {
     /// Print JSON in place of text
     #[arg(long)]
     json: bool,
+
+    #[command(flatten)]
+    login: LoginFlags,
 }
 
 struct Tally {
@@ -161,20 +165,21 @@ pub async fn run(args: BenchArgs) -> Result<()> {
         "--rate needs the workload get, set or mixed"
     );
     crate::sys::process::raise_file_limit()?;
-    let servers: Vec<SocketAddr> =
-        args.server.iter().map(|server| resolve(server, 11211)).collect::<Result<_>>()?;
-    let mut streams = Vec::new();
-    for server in servers.iter().cycle().take(args.connections as usize) {
-        let stream = TcpStream::connect(server)
-            .await
-            .with_context(|| format!("cannot connect to {server}"))?;
-        stream.set_nodelay(true)?;
-        streams.push(stream);
+    let (dialer, mut streams) = (args.login.dialer()?, Vec::new());
+    for server in args.server.iter().cycle().take(args.connections as usize) {
+        streams.push(match dialer.login {
+            Some(_) => dialer.connect(server).await?.into_stream(),
+            None => dialer.open(server).await?,
+        });
     }
 
     let (args, started) = (Arc::new(args), Instant::now());
     if let Some(rate) = args.rate {
-        let streams = streams.into_iter().map(TcpStream::into_std).collect::<Result<_, _>>()?;
+        let plain = |stream| match stream {
+            Either::Left(tcp) => Ok(tokio::net::TcpStream::into_std(tcp)?),
+            Either::Right(_) => Err(anyhow::anyhow!("--rate does not work over TLS")),
+        };
+        let streams = streams.into_iter().map(plain).collect::<Result<_>>()?;
         let tally = paced::run(Requests::new(&args, 0), streams, rate, duration)?;
         return report(&tally, started.elapsed(), &args);
     }
@@ -193,14 +198,10 @@ pub async fn run(args: BenchArgs) -> Result<()> {
     report(&total, started.elapsed(), &args)
 }
 
-async fn drive(
-    args: Arc<BenchArgs>,
-    number: u64,
-    mut stream: TcpStream,
-    end: Instant,
-) -> Result<Tally> {
+async fn drive(args: Arc<BenchArgs>, number: u64, stream: Stream, end: Instant) -> Result<Tally> {
     let (mut requests, mut tally) = (Requests::new(&args, number), Tally::new());
     let (mut output, mut input) = (Vec::new(), Vec::with_capacity(16 << 10));
+    let (mut reader, mut writer) = tokio::io::split(stream);
     loop {
         let sent_at = Instant::now();
         let mut count = 0;
@@ -217,8 +218,10 @@ async fn drive(
         args.wait.inspect(|&replicas| wire::write_wait(replicas, &mut output));
 
         // Both at once, or a batch of large values could fill the socket in both directions.
-        let (mut reader, mut writer) = stream.split();
-        let write = async { Ok(writer.write_all(&output).await?) };
+        let write = async {
+            writer.write_all(&output).await?;
+            Ok(writer.flush().await?)
+        };
         let read = read_replies(
             &mut reader,
             &mut input,

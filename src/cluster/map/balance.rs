@@ -44,8 +44,8 @@ impl ClusterMap {
     /// none while a node joins or is recovered. With `beyond_share`, it takes all that a draining
     /// node has left.
     pub fn next_move(&self, taker: MasterId, beyond_share: bool) -> Option<(&Member, usize)> {
-        let is_calm = self.runs().all(|(slot, _)| slot.is_settled())
-            && self.alive().all(|member| member.standing == Standing::Up);
+        let is_calm =
+            self.is_settled() && self.alive().all(|member| member.standing == Standing::Up);
         if !is_calm || !self.member(taker)?.takes_slots() {
             return None;
         }

@@ -168,6 +168,15 @@ impl ClusterMap {
         placement.master.filter(|_| placement.serving)
     }
 
+    pub fn is_settled_on(&self, slot: Slot, master: MasterId) -> bool {
+        self.server(slot) == Some(master) && self.slots[slot.index()].is_settled()
+    }
+
+    /// Whether no slot is being recovered or migrated.
+    pub fn is_settled(&self) -> bool {
+        self.runs().all(|(slot, _)| slot.is_settled())
+    }
+
     pub fn slots_where(&self, matches: impl Fn(&Placement) -> bool) -> SlotSet {
         let (mut slots, mut end) = (SlotSet::default(), 0);
         for (placement, len) in self.runs() {

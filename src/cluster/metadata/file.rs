@@ -2,8 +2,9 @@
 
 use std::fs::{File, TryLockError};
 use std::hash::{BuildHasher, RandomState};
-use std::io::ErrorKind;
-use std::path::PathBuf;
+use std::io::{ErrorKind, Read};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -26,6 +27,20 @@ const WATCH_INTERVAL: Duration = Duration::from_millis(25);
 pub struct FileStore {
     disk: Arc<dyn Disk>,
     path: PathBuf,
+}
+
+/// By its name, or by its first bytes.
+pub fn is_metadata_file(path: &Path) -> bool {
+    let mut first = [0; MAGIC.len()];
+    let is_draft = path.extension().is_some_and(|end| end.len() == 16);
+    path.ends_with("metadata")
+        || !is_draft
+            && File::open(path).and_then(|mut file| file.read_exact(&mut first)).is_ok()
+            && first == MAGIC.as_bytes()
+}
+
+pub fn check_metadata_file(disk: Arc<dyn Disk>, path: &Path) -> Result<()> {
+    FileStore::new(disk, path.into())?.read().map(drop)
 }
 
 impl FileStore {
@@ -52,22 +67,30 @@ impl FileStore {
         let format = format.parse().unwrap_or(0);
         ensure!(
             format <= FORMAT,
-            "{path} has format {format}, and this release reads up to format {FORMAT}"
+            "{path} has format {format} at offset 9, and this release reads up to format {FORMAT}"
         );
         let record = Record {
             revision: revision.parse().unwrap_or(0),
             value: Bytes::copy_from_slice(parts.next().unwrap_or_default()),
         };
         ensure!(
-            line == Self::first_line(format, &record),
-            "{path} is damaged: its checksum does not match"
+            format > 0 && line == Self::first_line(format, &record),
+            "{path} is damaged at offset 0 or later: its checksum does not match"
         );
         Ok(Some(record))
     }
 
     fn lock(&self) -> Result<File> {
         let path = self.path.with_added_extension("lock");
-        let (file, started) = (File::create(&path).map_err(at_path(&path))?, Instant::now());
+        let (file, started) = (
+            File::options()
+                .append(true)
+                .create(true)
+                .mode(0o600)
+                .open(&path)
+                .map_err(at_path(&path))?,
+            Instant::now(),
+        );
         loop {
             match file.try_lock() {
                 Err(TryLockError::WouldBlock) if started.elapsed() < LOCK_LIMIT => {

@@ -1,6 +1,5 @@
 //! A client of etcd's JSON gateway, which needs no protobuf compiler: endpoints, TLS and logging in.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -12,9 +11,7 @@ use hyper::body::Incoming;
 use hyper::{Request, StatusCode, Uri, header};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
-use rustls::{ClientConfig, RootCertStore};
+use rustls::pki_types::ServerName;
 use serde_json::{Value, json};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
@@ -22,7 +19,7 @@ use tokio_util::either::Either;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::config::EtcdConfig;
-use crate::transport::provider;
+use crate::transport::connector;
 
 /// How long one endpoint gets to answer. It outlasts an election with etcd's default timeouts.
 const ANSWER_LIMIT: Duration = Duration::from_millis(2500);
@@ -55,43 +52,15 @@ impl Stream {
     }
 }
 
-fn tls(config: &EtcdConfig) -> Result<TlsConnector> {
-    let certificates = |path: &std::path::Path| {
-        let all =
-            CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
-        all.with_context(|| format!("cannot read {} as PEM", path.display()))
-    };
-    let mut roots = RootCertStore::empty();
-    let trusted = match &config.ca_file {
-        Some(path) => certificates(path)?,
-        None => rustls_native_certs::load_native_certs().certs,
-    };
-    if roots.add_parsable_certificates(trusted).0 == 0 {
-        bail!("there is no certificate to check etcd's against; see etcd_ca_file");
-    }
-    let builder = ClientConfig::builder_with_provider(provider())
-        .with_safe_default_protocol_versions()?
-        .with_root_certificates(roots);
-    let client = match &config.identity {
-        Some((certificate, key)) => {
-            let key = PrivateKeyDer::from_pem_file(key)
-                .with_context(|| format!("cannot read {} as PEM", key.display()))?;
-            builder
-                .with_client_auth_cert(certificates(certificate)?, key)
-                .context("etcd_key_file does not go with etcd_cert_file")?
-        }
-        None => builder.with_no_client_auth(),
-    };
-    Ok(Arc::new(client).into())
-}
-
 fn is_secure(endpoint: &Uri) -> bool {
     endpoint.scheme_str() == Some("https")
 }
 
 impl Gateway {
     pub fn new(config: &EtcdConfig) -> Result<Self> {
-        let tls = config.endpoints.iter().any(is_secure).then(|| tls(config)).transpose()?;
+        let tls = || connector(config.ca_file.as_deref(), config.identity.as_ref());
+        let tls =
+            config.endpoints.iter().any(is_secure).then(tls).transpose().context("TLS for etcd")?;
         Ok(Self {
             config: config.clone(),
             tls,

@@ -10,6 +10,8 @@ use anyhow::Result;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 
+pub use file::{check_metadata_file, is_metadata_file};
+
 use crate::config::{ClusterConfig, Metadata};
 use crate::sys::SystemDisk;
 use crate::transport::cluster_name;

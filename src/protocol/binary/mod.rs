@@ -35,6 +35,8 @@ enum Operation {
     Version,
     Stat,
     Verbosity,
+    Mechanisms,
+    Sasl,
     Unknown,
 }
 
@@ -61,6 +63,8 @@ impl Tag {
             0x0b => Operation::Version,
             0x10 => Operation::Stat,
             0x1b => Operation::Verbosity,
+            0x20 => Operation::Mechanisms,
+            0x21 | 0x22 => Operation::Sasl,
             _ => Operation::Unknown,
         }
     }

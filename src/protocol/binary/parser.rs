@@ -3,13 +3,16 @@
 use bytes::Buf;
 
 use super::{HEADER_LEN, Operation, REQUEST, Tag};
-use crate::protocol::{Batch, Control, Form, MAX_BATCH, Rules, StatsGroup, Stop};
+use crate::config::Login;
+use crate::protocol::{Batch, Control, Form, MAX_BATCH, Rules, Standing, StatsGroup, Stop};
 use crate::store::{Command, Expiry, Fetch, Meta, Mode, Op, Span, Step, Verb};
 
 /// After this the bytes cannot be trusted to be packets.
 const MALFORMED: Control = Control::Close("Invalid arguments");
 /// The expiry of a counter that is not to be made.
 const NO_INITIAL: u32 = u32::MAX;
+/// The user may be named twice.
+const MAX_LOGIN_LEN: usize = 2 * Login::MAX_LEN + 16;
 
 #[derive(Default)]
 pub struct Parser {
@@ -26,7 +29,7 @@ impl Parser {
 
     pub fn parse(
         &mut self,
-        rules: &Rules,
+        (rules, standing): (&Rules, Standing),
         input: &[u8],
         at: &mut usize,
         batch: &mut Batch,
@@ -34,7 +37,7 @@ impl Parser {
         let skipped = self.skip.min(input.len() - *at);
         (*at, self.skip) = (*at + skipped, self.skip - skipped);
         while batch.commands.len() < MAX_BATCH {
-            match self.packet(rules, input, at, batch) {
+            match self.packet((rules, standing), input, at, batch) {
                 Ok(command) => batch.push(command, Form::Binary(self.last_tag)),
                 Err(stop) => return stop,
             }
@@ -45,7 +48,7 @@ impl Parser {
     #[inline]
     fn packet(
         &mut self,
-        rules: &Rules,
+        (rules, standing): (&Rules, Standing),
         input: &[u8],
         at: &mut usize,
         batch: &mut Batch,
@@ -63,12 +66,26 @@ impl Parser {
         let (value_len, operation) =
             (value_len.ok_or(Stop::Control(MALFORMED))?, self.last_tag.operation());
         use Operation::*;
+        let refusal = match (standing, operation) {
+            (Standing::Free, Mechanisms | Sasl) => Some(Control::Unknown),
+            (_, Sasl) if body_len > MAX_LOGIN_LEN => Some(Control::Login(None)),
+            (_, Mechanisms | Sasl | Quit) => None,
+            (Standing::Locked, _) => Some(Control::Unauthenticated),
+            _ => None,
+        };
+        if let Some(refusal) = refusal {
+            (*at, self.skip) = (*at + HEADER_LEN, body_len);
+            return Err(Stop::Control(refusal));
+        }
         let is_sound = match (operation, extras_len, key_len > 0) {
-            (Set | Add | Replace, 8, true) | (Append | Prepend, 0, true) | (Unknown, ..) => true,
+            (Set | Add | Replace, 8, true)
+            | (Append | Prepend, 0, true)
+            | (Sasl, 0, _)
+            | (Unknown, ..) => true,
             (Get { touches: false, .. } | Delete, 0, true)
             | (Get { touches: true, .. } | Touch, 4, true)
             | (Increment | Decrement, 20, true)
-            | (Quit | Noop | Version | Flush, 0, false)
+            | (Quit | Noop | Version | Flush | Mechanisms, 0, false)
             | (Flush | Verbosity, 4, false)
             | (Stat, 0, _) => value_len == 0,
             _ => false,
@@ -97,7 +114,8 @@ impl Parser {
         }
         let extras = &input[*at + HEADER_LEN..key.start as usize];
         *at = value.end();
-        let op = op(operation, extras, key.of(input), compare, rules).map_err(Stop::Control)?;
+        let op = op(operation, extras, [key, value].map(|span| span.of(input)), compare, rules)
+            .map_err(Stop::Control)?;
         Ok(Command::new(op, key, value))
     }
 }
@@ -106,7 +124,7 @@ impl Parser {
 fn op(
     operation: Operation,
     mut extras: &[u8],
-    key: &[u8],
+    [key, value]: [&[u8]; 2],
     compare: Option<u64>,
     rules: &Rules,
 ) -> Result<Op, Control> {
@@ -150,10 +168,19 @@ fn op(
         }
         Stat => return Err(StatsGroup::named(key).map_or(Control::Unknown, Control::Stats)),
         Verbosity => return Err(Control::Verbosity(extras.get_u32())),
+        Mechanisms => return Err(Control::Mechanisms),
+        Sasl => return Err(Control::Login(plain_login(key, value))),
         Quit => return Err(Control::Quit),
         Noop => return Err(Control::Noop),
         Version => return Err(Control::Version),
         Unknown => return Err(Control::Unknown),
     };
     Ok(Op::Meta(Box::new(meta)))
+}
+
+/// SASL's PLAIN: whom to act for, the user and the password, with zeros between them. The first
+/// is ignored, since all users have the same rights.
+fn plain_login(mechanism: &[u8], message: &[u8]) -> Option<Login> {
+    let mut parts = str::from_utf8(message).ok()?.splitn(3, '\0').skip(1).map(String::from);
+    Some(Login { user: parts.next()?, password: parts.next()? }).filter(|_| mechanism == b"PLAIN")
 }

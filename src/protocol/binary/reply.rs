@@ -92,6 +92,11 @@ pub fn answer(tag: Tag, answer: Answer, out: &mut Vec<u8>) {
             success(tag, 0, &[], out)
         }
         Answer::Version(version) => success(tag, 0, version.as_bytes(), out),
+        Answer::Mechanisms => success(tag, 0, b"PLAIN", out),
+        Answer::Login(true) => success(tag, 0, b"Authenticated", out),
+        Answer::Login(false) | Answer::Unauthenticated => {
+            error(tag, (DENIED, "Auth failure."), out)
+        }
         Answer::Stats(stats) => {
             for (name, value) in stats.iter().chain([&Default::default()]) {
                 packet(tag, 0, 0, [&[], name.as_bytes(), value.as_bytes()], out);

@@ -4,7 +4,8 @@ use super::classic::BAD_EXPIRY;
 use super::request::{BAD_LINE, BAD_VALUE, Line, Parsed};
 use super::words::{signed, unsigned};
 use crate::config::Dialect;
-use crate::protocol::{Control, StatsGroup, Tunable, arcus};
+use crate::index::{Index, Seed, SlotSet};
+use crate::protocol::{Control, Export, StatsGroup, Tunable, arcus};
 use crate::store::Expiry;
 
 const MAX_PREFIX_LEN: usize = 250;
@@ -20,6 +21,8 @@ pub fn control(name: &[u8], line: &mut Line<'_, '_>) -> Parsed<Control> {
         (b"mn", _) => Control::Noop,
         (b"ready", None) => Control::Ready,
         (b"checkpoint", None) => Control::Checkpoint,
+        (b"refresh_certs", None) => Control::Reload,
+        (b"export", Some(seed)) => Control::Export(export(seed, line).ok_or(BAD_LINE)?),
         (b"cluster", Some(b"status")) => Control::ClusterStatus,
         (b"cluster", Some(b"drain")) => Control::Drain,
         (b"scrub", None | Some(b"stale")) => Control::Scrub,
@@ -63,6 +66,12 @@ pub fn control(name: &[u8], line: &mut Line<'_, '_>) -> Parsed<Control> {
         }
         _ => Control::Unknown,
     })
+}
+
+fn export(seed: &[u8], line: &mut Line<'_, '_>) -> Option<Export> {
+    let from = line.words.number().filter(|&from| from < Index::PLACES)?;
+    let slots = SlotSet::from_hex(line.words.word()?)?;
+    Some(Export { seed: Seed(unsigned(seed)?), from, slots })
 }
 
 fn moment(delay: Option<&[u8]>, line: &Line<'_, '_>) -> Parsed<Expiry> {

@@ -2,6 +2,7 @@
 
 mod admin;
 mod classic;
+pub mod gate;
 mod parser;
 mod pipe;
 mod reply;

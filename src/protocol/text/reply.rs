@@ -132,7 +132,10 @@ impl Replier {
         match (answer, dialect) {
             (Answer::Ok, _) => write_line("OK", out),
             (Answer::Noop, _) => write_line("MN", out),
-            (Answer::Bye, _) => {}
+            (Answer::Bye | Answer::Mechanisms, _) => {}
+            (Answer::Login(true), _) => write_line("STORED", out),
+            (Answer::Login(false), _) => write_line("CLIENT_ERROR authentication failure", out),
+            (Answer::Unauthenticated, _) => write_line("CLIENT_ERROR unauthenticated", out),
             (Answer::Unknown, Dialect::Memcached) => write_line("ERROR", out),
             (Answer::Unknown, Dialect::Arcus) => write_line("ERROR unknown command", out),
             (Answer::TooLarge, Dialect::Memcached) => write_failure(Failure::TooLarge, out),

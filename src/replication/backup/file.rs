@@ -108,6 +108,11 @@ impl ReplicaFile {
         Ok(())
     }
 
+    /// The cluster that a file with these first bytes claims to be of.
+    pub fn cluster_in(header: &[u8]) -> u64 {
+        header.get(16..).and_then(|mut rest| rest.try_get_u64_le().ok()).unwrap_or(0)
+    }
+
     /// Takes the status from the file of an earlier run.
     pub fn load(&self, disk: &dyn Disk) -> Result<(), Unusable> {
         let mut buffer = Vec::new();

@@ -2,6 +2,7 @@
 //!
 //! A replica's buffer is its file's page cache, so what was acknowledged outlives this process.
 
+mod check;
 mod extract;
 mod file;
 mod index;
@@ -19,8 +20,10 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
+pub use check::{check_replica, is_replica};
+
 use crate::index::Seed;
-use crate::sys::{Clock, Disk, blocking};
+use crate::sys::{Clock, Disk, Latencies, blocking};
 use crate::transport::{Inventory, Keep, MasterId, ReplicaId, Response, Write};
 use file::{Name, ReplicaFile, Unusable};
 
@@ -61,6 +64,7 @@ pub struct Backup {
     always_sync: bool,
     /// An earlier process may have granted leases until this one started.
     started: Duration,
+    pub syncs: Latencies,
     state: Mutex<State>,
     /// Held while the directory is listed or files are removed.
     directory: Mutex<()>,
@@ -93,6 +97,7 @@ impl Backup {
             seed,
             always_sync,
             started,
+            syncs: Latencies::default(),
             state,
             directory,
             reads,
@@ -201,7 +206,8 @@ impl Backup {
                 this.create(Name { master, segment: write.segment, replica: write.replica })?;
             }
             let file = this.replica(master, write.replica)?;
-            file.append(&*this.disk, &write, &bytes, sync)?;
+            let append = || file.append(&*this.disk, &write, &bytes, sync);
+            if sync { this.syncs.time(&*this.clock, append) } else { append() }?;
             if sync && write.close {
                 this.store_index(&file);
             }
@@ -229,7 +235,7 @@ impl Backup {
         let sync = move || {
             let file = this.replica(master, replica)?;
             let was_open = file.is_open();
-            file.sync(&*this.disk)?;
+            this.syncs.time(&*this.clock, || file.sync(&*this.disk))?;
             if was_open && !file.is_open() {
                 this.store_index(&file);
             }

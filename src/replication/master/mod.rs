@@ -20,6 +20,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::log::{LogEvent, LogPosition};
 use crate::store::Store;
+use crate::sys::Latencies;
 use crate::transport::{Lane, MasterId, Peer, Request, Response, Transport};
 use copies::Action;
 use machine::{Event, Replicator};
@@ -50,6 +51,8 @@ pub struct Replication {
     lease_until_ns: AtomicU64,
     synced: AtomicU64,
     has_enough_backups: AtomicBool,
+    /// Of appends to the head.
+    pub round_trips: Latencies,
     /// Cancelled once this master knows that it is presumed dead.
     pub deposed: CancellationToken,
 }
@@ -67,6 +70,7 @@ impl Replication {
             lease_until_ns: AtomicU64::new(0),
             synced: AtomicU64::new(0),
             has_enough_backups: AtomicBool::new(false),
+            round_trips: Latencies::default(),
             deposed: CancellationToken::new(),
         }
     }
@@ -251,6 +255,9 @@ impl Replication {
                 tracing::warn!(%backup, "a backup refused: {reason}")
             }
             Ok((response, _)) => {
+                if grants && lane == Lane::Head {
+                    self.round_trips.record(self.now() - sent_at, 1);
+                }
                 if grants {
                     self.machine.lock().on_event(Event::Granted { backup, sent_at }, sent_at);
                 }

@@ -15,7 +15,7 @@ pub enum End {
 
 impl Overflow {
     /// With whether readers are told.
-    pub(super) fn end(self) -> Option<(End, bool)> {
+    pub fn end(self) -> Option<(End, bool)> {
         match self {
             Self::SmallestTrim => Some((End::Smallest, true)),
             Self::LargestTrim => Some((End::Largest, true)),

@@ -1,7 +1,7 @@
 //! An element: as an entry of the log, and in the lists that outcomes carry.
 
 use super::tree::{Ref, Tree};
-use crate::log::{Arena, ElementKey, Header};
+use crate::log::{Arena, ElementKey, Entry};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Element<'a> {
@@ -19,11 +19,14 @@ impl<'a> Element<'a> {
     }
 
     pub(super) fn read(arena: &'a Arena, it: Ref, scratch: &'a mut Vec<u8>) -> Self {
-        let bytes = arena.view(it.at(), 0..it.len(), scratch);
-        let header = Header::parse(bytes).expect("a reference leads to an entry");
-        let (eflag_len, rest) = bytes[header.value_range()].split_first().expect("an element");
+        Self::of(Entry::trusted(arena.view(it.at(), 0..it.len(), scratch)))
+    }
+
+    #[inline]
+    pub fn of(entry: Entry<'a>) -> Self {
+        let (eflag_len, rest) = entry.value().split_first().expect("an element");
         let (eflag, data) = rest.split_at((*eflag_len).into());
-        Self { name: ElementKey::decode(&bytes[header.key_range()]).name, eflag, data }
+        Self { name: ElementKey::decode(entry.key()).name, eflag, data }
     }
 
     pub fn add_to_list(&self, out: &mut Vec<u8>) {

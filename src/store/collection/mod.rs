@@ -17,6 +17,7 @@ mod tree;
 
 pub use attributes::{Attributes, Overflow, Shape};
 pub use bkey::{Bitwise, Bkey, Bytes, Comparison, EflagUpdate, Filter, MAX_BYTES_LEN};
+pub use btree::End;
 pub use element::Element;
 pub use op::{
     Action, Attribute, Changes, CollectionOp, Creation, Insertion, Listing, MAX_FIELD_LEN, Merge,

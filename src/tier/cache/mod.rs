@@ -18,10 +18,12 @@ use std::task::Poll;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+pub use start::is_sound_metadata;
+
 use super::file::{DataSet, Part};
 use crate::config::TierConfig;
 use crate::store::SpillId;
-use crate::sys::{Disk, DiskFile, at_path, blocking};
+use crate::sys::{Disk, DiskFile, at_path, blocking, install_file};
 
 /// Kept free on each disk for the metadata, besides each file's line in it.
 const RESERVED_LEN: u64 = 16 << 10;
@@ -186,12 +188,7 @@ impl Cache {
     fn try_store(&self, id: SpillId, bytes: &[u8]) -> Result<(), InUse> {
         let Some(file) = self.reserve(id, charge(bytes.len() as u64))? else { return Ok(()) };
         let draft = file.path.with_added_extension("partial");
-        let write = || {
-            let written = self.disk.create(&draft)?;
-            written.write_at(0, bytes).and_then(|()| written.sync()).map_err(at_path(&draft))?;
-            self.disk.rename(&draft, &file.path)
-        };
-        let written = write().inspect_err(|_| _ = self.disk.remove(&draft));
+        let written = install_file(&*self.disk, &draft, &file.path, bytes);
         let mut state = self.state.lock();
         state.writing.remove(&id);
         match written {

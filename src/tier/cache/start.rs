@@ -14,16 +14,27 @@ use parking_lot::Mutex;
 
 use super::{Cache, Drive, RESERVED_LEN, State, charge, fail};
 use crate::config::TierConfig;
+use crate::log::checksum;
 use crate::sys::{Clock, Disk, replace_file};
 use crate::tier::file::{DataSet, Part};
 
-const MAGIC: &str = "RAMLOGSC 1\n";
+/// Format 1 has no checksum.
+const FORMAT_1: &str = "RAMLOGSC 1";
+
+fn first_line(body: &str) -> String {
+    format!("RAMLOGSC 2 {:08x}", checksum(body.as_bytes()))
+}
 
 /// The next cache id, and those of the files, the least recently used first.
 fn decode(bytes: &[u8]) -> Option<(u64, Vec<u64>)> {
-    let mut numbers =
-        str::from_utf8(bytes).ok()?.strip_prefix(MAGIC)?.lines().map(|line| line.parse().ok());
+    let (first, body) = str::from_utf8(bytes).ok()?.split_once('\n')?;
+    (first == FORMAT_1 || first == first_line(body)).then_some(())?;
+    let mut numbers = body.lines().map(|line| line.parse().ok());
     Some((numbers.next()??, numbers.collect::<Option<_>>()?))
+}
+
+pub fn is_sound_metadata(bytes: &[u8]) -> bool {
+    decode(bytes).is_some()
 }
 
 impl Cache {
@@ -164,15 +175,16 @@ impl Cache {
         let working = state.drives.iter().enumerate().filter(|(_, drive)| !drive.failed);
         let paths: Vec<_> =
             working.map(|(number, drive)| (number, self.metadata_path(&drive.dir))).collect();
-        let first_lines = format!("{MAGIC}{}\n", state.next_cache_id);
+        let next_cache_id = state.next_cache_id;
         drop(state);
         files.sort_unstable();
         for (drive, path) in paths {
-            let mut text = first_lines.clone();
+            let mut body = format!("{next_cache_id}\n");
             files
                 .iter()
                 .filter(|file| file.1 == drive)
-                .for_each(|file| _ = writeln!(text, "{}", file.2));
+                .for_each(|file| _ = writeln!(body, "{}", file.2));
+            let text = format!("{}\n{body}", first_line(&body));
             match replace_file(&*self.disk, &path, text.as_bytes()) {
                 Err(error) if error.kind() != io::ErrorKind::StorageFull => {
                     fail(&mut self.state.lock(), drive, &error)

@@ -1,0 +1,153 @@
+//! Reads a node's files, or a backup, without changing them: to check them, or to restore from them.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+
+use super::loader::Loader;
+use super::names::{FileKind, Unusable};
+use super::reader::{Contents, DataFile, Run};
+use super::records::Mark;
+use super::survey::survey;
+use crate::cleaner::CleanerThreads;
+use crate::config::{Config, Durability, Settings, Size, WhenFull};
+use crate::index::Seed;
+use crate::log::{Entries, Entry, Header, Kind};
+use crate::store::{FlushState, SpillId, Spot, Store, StoreOptions, on_wall_clock};
+use crate::sys::{SystemClock, SystemDisk};
+
+/// A snapshot or a command log.
+pub struct StoredFile {
+    file: Arc<DataFile>,
+    contents: Contents,
+    flushes: FlushState,
+}
+
+#[derive(Default)]
+pub struct Checked {
+    pub items: u64,
+    /// The spilled segments that it names.
+    pub spilled: BTreeSet<SpillId>,
+    /// Where a torn tail begins, which a start cuts off.
+    pub torn_at: Option<u64>,
+}
+
+impl StoredFile {
+    pub fn open(kind: FileKind, path: &Path) -> Result<Self, Unusable> {
+        let file = DataFile::open(&SystemDisk, kind, path.into())?;
+        let contents = file.contents()?;
+        Ok(Self { flushes: contents.open_run.standing.flushes(), file, contents })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.file.path
+    }
+
+    pub fn seed(&self) -> Seed {
+        self.file.header.seed
+    }
+
+    /// Whether it is a lone node's, which goes with command logs.
+    pub fn is_of_lone_node(&self) -> bool {
+        self.file.header.sequence > 0
+    }
+
+    /// As a Unix time.
+    pub fn written_at(&self) -> u32 {
+        self.contents.gauges.wall
+    }
+
+    /// The entries, a run at a time, oldest first. They have been checked.
+    pub fn runs(&self) -> impl Iterator<Item = Result<Vec<u8>, Unusable>> {
+        self.contents.runs.iter().rev().map(read_checked)
+    }
+
+    /// The item's header with its expiry on the wall clock, unless a flush has killed it.
+    pub fn unless_flushed(&self, item: Entry<'_>) -> Option<Header> {
+        let slot = self.seed().hash(item.key()).slot();
+        let expires = on_wall_clock(item.header.expires, self.contents.gauges.skew());
+        (!self.flushes.kills(item.header.version, item.key(), slot))
+            .then_some(Header { expires, ..item.header })
+    }
+
+    /// Reads every byte, and tells `advance` of each stretch.
+    pub fn check(&self, advance: impl Fn(u64)) -> Result<Checked, Unusable> {
+        let mut checked = Checked::default();
+        for run in self.runs() {
+            let run = run?;
+            for item in Entries::new(&run).filter(|entry| entry.header.kind == Kind::Item) {
+                checked.items += 1;
+                checked
+                    .spilled
+                    .extend(item.header.is_stub().then(|| Spot::decode(item.value()).segment));
+            }
+            advance(run.len() as u64);
+        }
+        let (&Contents { sound_len, len, .. }, mut buffer) = (&self.contents, Vec::new());
+        let tail = self.file.read(sound_len..len, &mut buffer)?;
+        let is_log = self.file.header.kind == FileKind::CommandLog;
+        if !is_log && !tail.is_empty() || is_spoilt_mark(tail) {
+            return Err(self.file.damaged(sound_len));
+        }
+        checked.torn_at = tail.iter().any(|&byte| byte != 0).then_some(sound_len);
+        Ok(checked)
+    }
+}
+
+fn read_checked(run: &Run) -> Result<Vec<u8>, Unusable> {
+    let mut bytes = Vec::new();
+    let mut entries = Entries::new(run.file.read(run.bytes.clone(), &mut bytes)?);
+    entries.by_ref().count();
+    let end = run.bytes.start + entries.offset() as u64;
+    if end < run.bytes.end { Err(run.file.damaged(end)) } else { Ok(bytes) }
+}
+
+/// No later mark vouches for a file's last one, but a torn write is not one bit away from it.
+fn is_spoilt_mark(tail: &[u8]) -> bool {
+    let is_mark_but_for = |mut bytes: [u8; Mark::LEN], bit: usize| {
+        bytes[bit / 8] ^= 1 << (bit % 8);
+        Entry::verify(&bytes).is_some_and(|entry| entry.header.kind == Kind::Mark)
+    };
+    tail.first_chunk()
+        .is_some_and(|&bytes| (0..8 * Mark::LEN).any(|bit| is_mark_but_for(bytes, bit)))
+}
+
+pub fn latest_snapshot(dir: &Path) -> Result<Option<PathBuf>> {
+    Ok(FileKind::Snapshot.list(&SystemDisk, dir)?.pop().map(|(_, path)| path))
+}
+
+/// Fails unless a node could start from the snapshot and the command logs in `dir`.
+pub fn check_sequence(dir: &Path) -> Result<(), Unusable> {
+    survey(&SystemDisk, dir, dir).map(drop)
+}
+
+/// Whether the command logs in `dir` have writes that its latest snapshot may lack.
+pub fn has_later_writes(dir: &Path) -> bool {
+    let Ok(Some(found)) = survey(&SystemDisk, dir, dir) else { return false };
+    let mut logs = found.runs.iter().filter(|run| run.file.header.kind == FileKind::CommandLog);
+    logs.any(|run| {
+        read_checked(run)
+            .map_or(true, |run| Entries::new(&run).any(|entry| entry.header.kind.is_keyed()))
+    })
+}
+
+/// All that a lone node would have after a start on `dir`, in this process's memory.
+pub fn load(dir: &Path) -> Result<Arc<Store>> {
+    let found = survey(&SystemDisk, dir, dir)?;
+    let found = found.with_context(|| format!("{} has no command log", dir.display()))?;
+    let memory = (2 * found.tail.gauges.used_bytes as usize + (256 << 20)).min(128 << 30);
+    let config = Config::new(&Settings {
+        memory_limit: Some(Size(memory)),
+        durability: Some(Durability::Off),
+        when_full: Some(WhenFull::Refuse),
+        ..Settings::default()
+    })?;
+    let options = StoreOptions::new(&config, found.log.header.seed);
+    let (store, replay) = found.empty_store(options, Arc::new(SystemClock))?;
+    let _cleaners = CleanerThreads::start(store.clone(), 1)?;
+    Loader::new(store.clone(), found.runs, replay, Duration::from_secs(60)).load_all()?;
+    Ok(store)
+}
