@@ -1,12 +1,15 @@
 """Real ramlog processes on loopback, and a bare client for them."""
 
+import contextlib
 import json
 import os
 import random
 import signal
 import socket
 import subprocess
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from http.client import HTTPConnection
 from pathlib import Path
 
@@ -24,6 +27,25 @@ def wait_for(condition, what, seconds=60, pause=0.01):
         assert time.monotonic() < deadline, f"timed out waiting for {what}"
         time.sleep(pause)
     return result
+
+
+@contextlib.contextmanager
+def repeating(step, pause=0, until=()):
+    """Repeats `step` in the background, until the block ends or it raises `until`. Any other failure is the block's."""
+    stop = threading.Event()
+
+    def repeat():
+        with contextlib.suppress(until):
+            while not stop.wait(pause):
+                step()
+
+    with ThreadPoolExecutor() as pool:
+        task = pool.submit(repeat)
+        try:
+            yield
+        finally:
+            stop.set()
+    task.result()
 
 
 def free_ports(count):

@@ -2,10 +2,9 @@
 
 import contextlib
 import signal
-import threading
 
 import pytest
-from harness import TINY, Client, Cluster, bench, free_ports, ramlog, set_request, wait_for
+from harness import TINY, Client, Cluster, bench, free_ports, ramlog, repeating, set_request, wait_for
 from workload import Workload
 
 KEYS = [b"counter%d" % n for n in range(100)]
@@ -13,21 +12,15 @@ KEYS = [b"counter%d" % n for n in range(100)]
 
 @contextlib.contextmanager
 def counting(port):
-    stop, replies = threading.Event(), []
+    replies = []
 
     def count():
-        while not stop.is_set():
-            replies.append(client.say(b"".join(b"incr %s 1\r\n" % key for key in KEYS)))
+        replies.append(client.say(b"".join(b"incr %s 1\r\n" % key for key in KEYS)))
 
     with Client(port) as client:
         client.say(b"".join(set_request(key, b"0") for key in KEYS))
-        thread = threading.Thread(target=count)
-        thread.start()
-        try:
+        with repeating(count):
             yield
-        finally:
-            stop.set()
-            thread.join()
         for number, reply in enumerate(replies, 1):
             assert reply == b"%d\r\n" % number * len(KEYS)
         assert client.get_many(KEYS) == [(key, b"%d" % len(replies)) for key in KEYS]

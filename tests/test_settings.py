@@ -49,6 +49,7 @@ def test_each_kind_of_file_reads_the_same(tmp_path, form):
         ("--config", b'port = 1\ndata_dir = "d\xe4"\n', "line 2: this is neither UTF-8 nor UTF-16"),
         ("--config", b"\n\nport = many\n", "line 3: "),
         ("--config", b'port = 1\netcd_password = "secret\n', "line 2: "),
+        ("--config", b"etcd = http://ann:secret@host\n", "line 1: etcd: "),
         ("-Y", b"ann:secret\n\nsecret\n", "line 3: expected user:password"),
         ("-Y", b"ann:\n", "line 1: the password is empty"),
         ("-Y", "ann:x\nbob:secret".encode("utf-16")[:-1], "line 2: this is neither"),

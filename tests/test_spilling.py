@@ -4,10 +4,21 @@ import contextlib
 import os
 import shutil
 import tarfile
-import threading
 
 import pytest
-from harness import ROOT, Client, Cluster, Durable, Node, ServerError, peak_resident_mb, ramlog, set_request, wait_for
+from harness import (
+    ROOT,
+    Client,
+    Cluster,
+    Durable,
+    Node,
+    ServerError,
+    peak_resident_mb,
+    ramlog,
+    repeating,
+    set_request,
+    wait_for,
+)
 from workload import Workload
 
 MEMORY_MB = 8
@@ -29,20 +40,14 @@ def size_of(directory):
 
 @contextlib.contextmanager
 def capacities_hold(directory, subdirectories=("",)):
-    stop, peaks = threading.Event(), dict.fromkeys(CACHE_MB, 0)
+    peaks = dict.fromkeys(CACHE_MB, 0)
 
     def watch():
-        while not stop.wait(0.02):
-            for name in CACHE_MB:
-                peaks[name] = max(peaks[name], *(size_of(directory / name / sub) or 0 for sub in subdirectories))
+        for name in CACHE_MB:
+            peaks[name] = max(peaks[name], *(size_of(directory / name / sub) or 0 for sub in subdirectories))
 
-    thread = threading.Thread(target=watch)
-    thread.start()
-    try:
+    with repeating(watch, pause=0.02):
         yield
-    finally:
-        stop.set()
-        thread.join()
     assert all(size << 19 < peaks[name] <= size << 20 for name, size in CACHE_MB.items()), peaks
 
 
@@ -220,8 +225,9 @@ def test_a_cluster_keeps_the_segments_that_a_snapshot_names(tmp_path):
         wait_for(lambda: cluster.stats(1, "tier")["archive_bytes"] == 0, "the rest to go")
 
 
-def test_the_first_format_of_archive_and_cache_opens_whole(tmp_path):
-    with tarfile.open(ROOT / "tests/fixtures/spilled-format-1.tar.xz") as archive:
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_of_archive_and_cache_opens_whole(tmp_path, version):
+    with tarfile.open(ROOT / f"tests/fixtures/spilled-format-{version}.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     megabytes = [*(b"filler%d" % n for n in range(8)), b"later0", b"later1"]
     keys = [b"%s.%d" % (megabyte, n) for megabyte in megabytes for n in range(64)]

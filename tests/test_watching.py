@@ -67,6 +67,13 @@ def test_the_page_and_the_metrics_show_a_killed_node_as_down(tmp_path):
         assert http(port, "/healthz")[0] == 200
 
 
+def test_a_cluster_starts_although_an_http_port_is_taken(tmp_path):
+    with Cluster(tmp_path, "-m", 64, nodes=2) as cluster:
+        with socket.create_server(("127.0.0.1", cluster.ports[1] + 1000)):
+            cluster.up().stop()
+        assert http(cluster.up().ports[1] + 1000, "/readyz")[0] == 200
+
+
 def test_promtool_accepts_the_rules():
     subprocess.run(["promtool", "check", "rules", ROOT / "config/alerts.yml"], check=True)
 

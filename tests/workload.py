@@ -1,9 +1,8 @@
 """Random sets and deletes, with a record of what each key may hold afterwards."""
 
 import contextlib
-import threading
 
-from harness import Client, set_request, wait_for
+from harness import Client, repeating, set_request, wait_for
 
 
 class Workload:
@@ -62,27 +61,10 @@ class Workload:
     @contextlib.contextmanager
     def running(self, port):
         """Writes in the background, until the block or the connection ends."""
-        stop, failures = threading.Event(), []
-
-        def write():
-            try:
-                with Client(port) as client:
-                    while not stop.is_set():
-                        self.write_batch(client)
-            except OSError:
-                pass
-            except AssertionError as failure:
-                failures.append(failure)
-
-        thread, before = threading.Thread(target=write), self.acknowledged
-        thread.start()
-        try:
+        before = self.acknowledged
+        with Client(port) as client, repeating(lambda: self.write_batch(client), until=OSError):
             wait_for(lambda: self.acknowledged > before + 500, "writes to flow")
             yield
-        finally:
-            stop.set()
-            thread.join()
-        assert not failures
 
     def verify(self, client):
         """Every acknowledged write is there, and no deleted key. What was read must then stay."""

@@ -200,6 +200,10 @@ pub fn run(args: InitArgs) -> Result<()> {
         list += &format!("{} {} {}\n", host.name, host.destination, host.address);
     }
     replace_file(&SystemDisk, &dir.join(LIST_FILE), list.as_bytes())?;
+    let own_files = [given.auth_file, given.ssl_chain_cert, given.ssl_key, given.ssl_ca_cert];
+    for file in own_files.iter().flatten().filter(|file| file.is_relative()) {
+        writeln!(std::io::stdout(), "Put {} into each node's directory.", file.display())?;
+    }
     let dir = dir.display();
     Ok(writeln!(
         std::io::stdout(),

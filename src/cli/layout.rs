@@ -15,6 +15,8 @@ pub const METADATA_FILE: &str = "metadata";
 pub const CONFIG_FILE: &str = "ramlog.toml";
 pub const AUTHORITY_KEY_FILE: &str = "ca-key.pem";
 const HTTP_OFFSET: usize = 1000;
+/// An HTTP port from here on stood in for one that was taken, and is not kept for the next run.
+const FIRST_KERNEL_PORT: u16 = 32768;
 
 /// What follows `--`.
 #[derive(Parser)]
@@ -106,9 +108,12 @@ pub fn plan(dir: &Path, nodes: Option<usize>, given: Settings) -> Result<Vec<Nod
             first_port.checked_add(number as u16).context("--port leaves no room for all nodes")?;
         let (name, node_dir) = (format!("node-{number}"), node_dir(dir, number));
         let before = earlier(number)?;
-        let http = match (&given.http, &before.http) {
+        let chosen = before.http.as_deref().map(resolve_http).transpose()?;
+        let chosen =
+            chosen.filter(|own| before.port == Some(port) && own.port() < FIRST_KERNEL_PORT);
+        let http = match (&given.http, chosen) {
             (Some(first), _) => http_address(resolve_http(first)?, number)?,
-            (None, Some(own)) if before.port == Some(port) => http_address(resolve_http(own)?, 0)?,
+            (None, Some(own)) => http_address(own, 0)?,
             _ => http_address(SocketAddr::from((Ipv4Addr::LOCALHOST, port)), HTTP_OFFSET)?,
         };
         let fixed = Settings {

@@ -70,6 +70,7 @@ enum Command {
     #[command(before_help = "Example:\n  ramlog fsck ramlog-data")]
     Fsck(fsck::FsckArgs),
     /// Put load on a server, and report rate and latency
+    #[command(before_help = "Example:\n  ramlog bench --workload set --connections 50 --depth 1")]
     Bench(bench::BenchArgs),
     /// Print a script that completes ramlog's commands in a shell
     Completions { shell: clap_complete::Shell },
@@ -83,8 +84,12 @@ enum Command {
 #[derive(Subcommand)]
 enum ClusterCommand {
     /// Start a cluster on this machine, one process for each node
+    #[command(before_help = "Example:\n  ramlog cluster up --nodes 5 -m 256 -- --backup-fsync")]
     Up(up::UpArgs),
     /// Make certificates and configuration for a cluster across machines
+    #[command(
+        before_help = "Example:\n  ramlog cluster init hosts --etcd http://10.0.0.1:2379 -m 4096"
+    )]
     Init(init::InitArgs),
     /// Move a node's slots and replicas to the others; returns when it is safe to stop
     Drain(drain::DrainArgs),

@@ -21,7 +21,7 @@ use super::layout::{self, NodeFlags, NodeLayout};
 use crate::cluster::Status;
 use crate::config::{Megabytes, Settings};
 use crate::node::{lock_dir, tell_systemd};
-use crate::sys::process::StopSignals;
+use crate::sys::process::{StopSignals, hangup};
 
 /// How long a node gets to stop cleanly.
 const STOP_LIMIT: Duration = Duration::from_secs(20);
@@ -83,10 +83,13 @@ pub async fn run(args: UpArgs) -> Result<()> {
     let authority = layout::authority(&dir)?;
     layouts.iter().try_for_each(|node| node.write(&authority))?;
 
+    // Such nodes take SIGHUP as a call to read their files again, and would outlive the terminal.
+    let reloads = layouts[0].config.is_guarded();
     let mut nodes = Vec::new();
     let result = tokio::select! {
         result = supervise(layouts, &mut nodes) => result,
         () = signals.received() => Ok(()),
+        closed = hangup(), if reloads => closed.map_err(Into::into),
     };
     join_all(nodes.iter_mut().map(Node::stop)).await;
     result
@@ -171,7 +174,7 @@ fn greeting(nodes: &[Node]) -> String {
         );
     }
     let address = first.listen[0].address;
-    let example = match first.auth_file.is_some() || first.tls.is_some() {
+    let example = match first.is_guarded() {
         true => "ramlog cluster status --help".into(),
         false => format!(
             "printf 'set hello 0 0 5\\r\\nworld\\r\\nget hello\\r\\nquit\\r\\n' | nc {} {}",

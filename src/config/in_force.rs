@@ -16,14 +16,19 @@ impl Config {
     pub fn in_force(&self, given: Settings) -> Settings {
         let (tunables, cluster) = (&self.tunables, self.cluster.as_ref());
         let [list, set, map, tree] = tunables.max_elements.each_ref().map(|n| n.load(Relaxed));
+        let port = given.port.unwrap_or(11211);
         let usual = self.tls.as_ref().map_or(Encryption::None, |tls| tls.encryption);
         let show = |&Endpoint { address, encryption }: &Endpoint| {
             let is_its = |(_, kind): &&(_, _)| *kind == encryption && encryption != usual;
             let prefix = Encryption::PREFIXES.iter().find(is_its).map_or("", |(prefix, _)| prefix);
-            format!("{prefix}{address}")
+            if address.port() == port {
+                format!("{prefix}{}", address.ip())
+            } else {
+                format!("{prefix}{address}")
+            }
         };
         Settings {
-            port: given.port.or(Some(self.listen[0].address.port())),
+            port: Some(port),
             listen: Some(self.listen.iter().map(show).collect()),
             http: self.http.map(|address| address.to_string()),
             memory_limit: Some(Size(self.memory)),
@@ -50,7 +55,6 @@ impl Config {
             max_map_size: Some(map),
             max_btree_size: Some(tree),
             max_element_bytes: Some(Size(tunables.max_element_bytes.load(Relaxed) as usize)),
-            enable_ssl: Some(self.tls.is_some()),
             data_path: Some(self.data_path.clone()),
             logs_path: Some(self.logs_path.clone()),
             chkpt_interval_min_logsize: Some(tunables.min_logsize_mb.load(Relaxed)),

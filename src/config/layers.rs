@@ -56,8 +56,14 @@ impl Settings {
     }
 
     /// These settings over those that the peers' flags stand for, and those of the file, if any.
-    pub fn with_file(self) -> Result<Self> {
-        let (implied, ignored) = self.peer.translate()?;
+    pub fn with_file(mut self) -> Result<Self> {
+        let (implied, mut ignored) = self.peer.translate()?;
+        // No variable may weaken what `-o` asks of TLS.
+        self.ssl_chain_cert.take_if(|_| implied.ssl_chain_cert.is_some());
+        self.ssl_key.take_if(|_| implied.ssl_key.is_some());
+        self.ssl_ca_cert.take_if(|_| implied.ssl_ca_cert.is_some());
+        self.ssl_verify_mode.take_if(|_| implied.ssl_verify_mode.is_some());
+        self.ssl_min_version.take_if(|_| implied.ssl_min_version.is_some());
         let file = self.config.as_deref().map(Self::read).transpose()?.unwrap_or_default();
         let defaults = Self {
             dialect: self.peer.is_arcus().then_some(Dialect::Arcus),
@@ -71,6 +77,9 @@ impl Settings {
             !wants_sasl || all.auth_file.is_some(),
             "-S: ramlog reads no SASL database; give -Y a file with lines of user:password"
         );
+        if all.enable_ssl == Some(false) && all.ssl_chain_cert.is_some() {
+            ignored.push("the ssl_ settings, since enable_ssl is false".into());
+        }
         Ok(Self { ignored, salvage, daemon, ..all })
     }
 
@@ -98,15 +107,20 @@ impl Settings {
     }
 }
 
-/// The line and the cause. A line that may hold a password is not quoted.
+/// The line and the cause. The line is not quoted, since it may hold a password.
 fn explain(error: &toml::de::Error, text: &str) -> String {
     let (number, message) = (line_at(text, error.span().map_or(0, |at| at.start)), error.message());
-    let line = text.lines().nth(number - 1).unwrap_or_default().trim();
+    let line = text.lines().nth(number - 1).unwrap_or_default();
+    let key = line.split_once('=').map(|(key, _)| key.trim());
+    let key = key.filter(|key| key.chars().all(|c| c.is_ascii_lowercase() || c == '_'));
     let mut names = message.split('`').skip(1).step_by(2);
-    let cause = match names.next().filter(|_| message.starts_with("unknown field")) {
-        Some(unknown) => unknown_setting(unknown, names),
-        None if line.to_lowercase().contains("pass") => r#"expected key = "text""#.into(),
-        None => format!("{}, in `{line}`", message.trim()),
+    let cause = match (names.next().filter(|_| message.starts_with("unknown field")), key) {
+        (Some(unknown), _) => unknown_setting(unknown, names),
+        (_, Some(key @ "etcd_password")) if message.starts_with("invalid type") => {
+            format!("{key}: expected a string")
+        }
+        (_, Some(key)) => format!("{key}: {}", message.trim()),
+        (_, None) => message.trim().into(),
     };
     format!("line {number}: {cause}")
 }

@@ -162,12 +162,22 @@ impl Config {
         self.when_full == WhenFull::Spill || self.cluster.is_some()
     }
 
+    /// Whether clients need a password or TLS.
+    pub fn is_guarded(&self) -> bool {
+        self.auth_file.is_some() || self.tls.is_some()
+    }
+
     pub fn new(settings: &Settings) -> Result<Self> {
         // memcached's users write -p 0 beside a Unix socket.
         let least_port = u16::from(settings.unix_socket.is_none());
         let port = within("port (-p)", settings.port.unwrap_or(11211), least_port..=u16::MAX)?;
         let tls = TlsConfig::new(settings)?;
         let listen = addresses::endpoints(settings, port, tls.as_ref())?;
+        let http = settings.http.as_deref().map(resolve_http).transpose()?;
+        ensure!(
+            settings.unix_socket.is_some() || listen.iter().all(|it| Some(it.address) != http),
+            "http is the clients' address too; it needs a port of its own"
+        );
         let mask = settings.unix_mask.as_deref().unwrap_or("700");
         let mask =
             u32::from_str_radix(mask, 8).ok().filter(|&mode| mode <= 0o777).with_context(|| {
@@ -201,7 +211,7 @@ impl Config {
         let tier = TierConfig::new(settings, &data_dir, cluster.as_ref().map(|it| &*it.name))?;
         Ok(Self {
             listen,
-            http: settings.http.as_deref().map(resolve_http).transpose()?,
+            http,
             auth_file: settings.auth_file.clone(),
             tls,
             log_format: settings.log_format.unwrap_or(LogFormat::Text),

@@ -40,12 +40,15 @@ pub fn report_ready() -> Result<()> {
 }
 
 /// As in memcached, a user is ignored unless the process is root's.
-pub fn become_user(config: &Config) -> Result<()> {
-    let Some(name) = config.user.as_ref().filter(|_| Uid::effective().is_root()) else {
-        return Ok(());
+pub fn user(config: &Config) -> Result<Option<User>> {
+    let find = |name: &String| {
+        User::from_name(name)?.with_context(|| format!("user (-u): there is no user `{name}`"))
     };
-    let user =
-        User::from_name(name)?.with_context(|| format!("user (-u): there is no user `{name}`"))?;
+    config.user.as_ref().filter(|_| Uid::effective().is_root()).map(find).transpose()
+}
+
+pub fn become_user(config: &Config) -> Result<()> {
+    let Some(user) = user(config)? else { return Ok(()) };
     if config.durability != Durability::Off {
         // The user may not be able to make them. If root cannot either, the user's attempt says so.
         for dir in [&config.data_path, &config.logs_path].into_iter().filter(|dir| !dir.exists()) {
@@ -59,5 +62,5 @@ pub fn become_user(config: &Config) -> Result<()> {
         unistd::setgid(user.gid)?;
         unistd::setuid(user.uid)
     };
-    switch().with_context(|| format!("cannot become the user `{name}`"))
+    switch().with_context(|| format!("cannot become the user `{}`", user.name))
 }

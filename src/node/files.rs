@@ -5,6 +5,7 @@ use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
+use nix::unistd::{AccessFlags, access};
 
 use crate::config::{Config, Durability};
 use crate::sys::{Disk, SystemDisk, at_path};
@@ -25,18 +26,31 @@ pub fn lock_dir(dir: &Path) -> Result<File> {
     }
 }
 
-/// Locks each directory that the node keeps files in.
-pub fn lock_data_dirs(config: &Config) -> Result<Vec<File>> {
-    let mut dirs = match (config.durability, &config.cluster) {
+const NO_DATA_DIR: &str = "cannot make the data directory; give a writable --data-dir, or --durability off for a plain cache";
+
+fn data_dirs(config: &Config) -> Vec<&PathBuf> {
+    match (config.durability, &config.cluster) {
         (Durability::Off, _) => Vec::new(),
         (_, Some(_)) => vec![&config.data_dir, &config.data_path],
         (_, None) => vec![&config.data_path, &config.logs_path],
-    };
-    for dir in &dirs {
-        SystemDisk.create_dir(dir).context(
-            "cannot make the data directory; give a writable --data-dir, or --durability off for a plain cache",
-        )?;
     }
+}
+
+/// Whether this user could make the data directories, and write to them. Makes none.
+pub fn check_data_dirs(config: &Config) -> Result<()> {
+    for dir in data_dirs(config) {
+        let dir = std::path::absolute(dir)?;
+        let nearest = dir.ancestors().find(|path| path.exists()).unwrap_or(&dir);
+        let usable = access(&nearest.join("."), AccessFlags::W_OK | AccessFlags::X_OK);
+        usable.with_context(|| nearest.display().to_string()).context(NO_DATA_DIR)?;
+    }
+    Ok(())
+}
+
+/// Locks each directory that the node keeps files in.
+pub fn lock_data_dirs(config: &Config) -> Result<Vec<File>> {
+    let mut dirs = data_dirs(config);
+    dirs.iter().try_for_each(|dir| SystemDisk.create_dir(dir)).context(NO_DATA_DIR)?;
     if config.has_archive() {
         SystemDisk
             .create_dir(&config.tier.archive_path)

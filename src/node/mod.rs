@@ -65,9 +65,7 @@ pub fn run(config: Config) -> Result<()> {
 async fn serve(config: Arc<Config>, access: Access, verbosity: Verbosity) -> Result<()> {
     let mut signals = StopSignals::catch()?;
     // With nothing to read again, and no systemd to ask for that, it ends the process as usual.
-    let reloads = config.auth_file.is_some()
-        || config.tls.is_some()
-        || std::env::var_os("NOTIFY_SOCKET").is_some();
+    let reloads = config.is_guarded() || std::env::var_os("NOTIFY_SOCKET").is_some();
     let hangups = reloads.then(|| signal(SignalKind::hangup())).transpose()?;
     let file_limit = raise_file_limit()?;
     let connections = config.tunables.conn_limit.load(Relaxed);
@@ -172,6 +170,8 @@ pub fn tell_systemd(state: NotifyState<'_>) {
 /// Reads the files that a start would, besides the data. Returns what an operator should know.
 pub fn check(config: &Config) -> Result<Vec<String>> {
     Access::load(config)?;
+    daemon::user(config)?;
+    files::check_data_dirs(config)?;
     if let Some(options) = &config.cluster {
         Credentials::load(&options.ca_file, &options.cert_file, &options.key_file)?;
         open_metadata(options)?;

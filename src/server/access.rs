@@ -55,6 +55,13 @@ impl Access {
                 ));
             }
         }
+        if let Some(address) =
+            config.http.filter(|address| !address.ip().to_canonical().is_loopback())
+        {
+            warnings.push(format!(
+                "anyone who can reach {address} can see the metrics and the status page"
+            ));
+        }
         let secrets = [
             config.auth_file.as_ref(),
             config.tls.as_ref().map(|tls| &tls.key_file),

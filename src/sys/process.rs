@@ -45,6 +45,19 @@ pub fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }
 
+/// Waits until the terminal closes, unless this process was started to ignore that, as by nohup.
+pub async fn hangup() -> io::Result<()> {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let ignored = status
+        .lines()
+        .find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
+    if ignored.is_none_or(|signals| signals & 1 != 0) {
+        return std::future::pending().await;
+    }
+    signal(SignalKind::hangup())?.recv().await;
+    Ok(())
+}
+
 /// SIGTERM and SIGINT, caught from the moment that this is made.
 pub struct StopSignals(Signal, Signal);
 

@@ -19,17 +19,22 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 use super::tls::provider;
 use crate::config::{Encryption, TlsConfig, read_text};
 
+/// What stands outside its blocks may be in any code page.
+fn read_pem(path: &Path) -> Result<Vec<u8>> {
+    let raw = || path.is_file().then(|| std::fs::read(path).ok()).flatten();
+    read_text(path).map(String::into_bytes).or_else(|error| raw().ok_or(error))
+}
+
 /// At least one.
 pub(super) fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
-    let text = read_text(path)?;
-    let all = CertificateDer::pem_slice_iter(text.as_bytes()).collect::<Result<Vec<_>, _>>();
+    let all = CertificateDer::pem_slice_iter(&read_pem(path)?).collect::<Result<Vec<_>, _>>();
     let all = all.ok().filter(|all| !all.is_empty());
     all.with_context(|| format!("{} has no certificate in PEM format", path.display()))
 }
 
 /// The parser's own error is left out, since it may quote the file.
 pub(super) fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>> {
-    PrivateKeyDer::from_pem_slice(read_text(path)?.as_bytes())
+    PrivateKeyDer::from_pem_slice(&read_pem(path)?)
         .map_err(|_| anyhow!("{} has no unencrypted private key in PEM format", path.display()))
 }
 

@@ -12,7 +12,7 @@ const sum = (numbers) => numbers.reduce((a, b) => a + b, 0);
 const count = (number) => Math.round(number).toLocaleString("en");
 const short = (number) => number.toLocaleString("en", { notation: "compact" });
 const size = (bytes) => (bytes >= 2 ** 30 ? `${(bytes / 2 ** 30).toFixed(1)} GB` : `${(bytes / 2 ** 20).toFixed(1)} MB`);
-const time = (s) => (s >= 1 ? `${+s.toFixed(1)} s` : s >= 1e-3 ? `${+(s * 1e3).toFixed(1)} ms` : `${Math.round(s * 1e6)} µs`);
+const time = (s) => (s >= 1 ? `${+s.toFixed(1)} s` : s >= 0.9995e-3 ? `${+(s * 1e3).toFixed(1)} ms` : `${Math.round(s * 1e6)} µs`);
 
 function make(tag, properties = {}, ...children) {
   const { style, ...rest } = properties;
@@ -72,16 +72,29 @@ function quantile(buckets, share) {
   return null;
 }
 
-function drawChart(id, series, label, least) {
-  const highest = Math.max(least, ...series.flat());
+// An axis is its ticks, and what puts a value at a height from 0 to 1.
+function linearAxis(values) {
+  const highest = Math.max(10, ...values);
   const step = 10 ** Math.floor(Math.log10(highest));
   const top = Math.ceil(highest / step) * step;
-  const y = (value) => 132 - (122 * value) / top;
-  const grid = [0, top / 2, top].flatMap((value) => [
+  return { ticks: [0, top / 2, top], height: (value) => value / top };
+}
+
+function logarithmicAxis(values) {
+  const powers = values.filter(Boolean).map(Math.log10);
+  const [low, high] = [Math.floor(Math.min(-4, ...powers)), Math.ceil(Math.max(-3, ...powers))];
+  const ticks = Array.from({ length: high - low + 1 }, (_, i) => 10 ** (low + i));
+  return { ticks, height: (value) => (Math.log10(value) - low) / (high - low) };
+}
+
+function drawChart(id, series, label, axis) {
+  const { ticks, height } = axis(series.flat());
+  const y = (value) => 128 - 118 * height(value);
+  const grid = ticks.flatMap((value) => [
     shape("line", { x1: 60, x2: 596, y1: y(value), y2: y(value) }),
     shape("text", { x: 54, y: y(value) + 4, "text-anchor": "end" }, label(value)),
   ]);
-  const ends = [shape("text", { x: 60, y: 148 }, "a minute ago"), shape("text", { x: 596, y: 148, "text-anchor": "end" }, "now")];
+  const ends = [shape("text", { x: 60, y: 145 }, "a minute ago"), shape("text", { x: 596, y: 145, "text-anchor": "end" }, "now")];
   const path = (values) => values.map((value, i) => {
     const x = 596 - (536 * (values.length - 1 - i)) / (HISTORY - 1);
     return value === null ? "" : `${values[i - 1] == null ? "M" : "L"}${x} ${y(value)}h0`;
@@ -99,8 +112,8 @@ function drawCharts({ requests: { buckets }, stats }) {
     byId("latency").textContent = sample.p50 === null ? "no requests" : `p50 ${time(sample.p50)} (blue), p99 ${time(sample.p99)} (orange)`;
   }
   last = now;
-  drawChart("rate-chart", [samples.map((sample) => sample.rate)], short, 10);
-  drawChart("latency-chart", [samples.map((sample) => sample.p50), samples.map((sample) => sample.p99)], time, 1e-4);
+  drawChart("rate-chart", [samples.map((sample) => sample.rate)], short, linearAxis);
+  drawChart("latency-chart", [samples.map((sample) => sample.p50), samples.map((sample) => sample.p99)], time, logarithmicAxis);
 }
 
 function drawLog({ segments, segment_bytes, stats: { log, tier } }) {
@@ -114,13 +127,15 @@ function drawLog({ segments, segment_bytes, stats: { log, tier } }) {
   byId("segments").className = segments.length > 120 ? "many" : "";
   byId("segments").replaceChildren(...segments.map(box));
   const spilled = +tier.spilled_bytes ? `; ${size(tier.spilled_bytes)} spilled` : "";
-  byId("log").textContent = `${size(log.live_bytes)} live in ${size(log.log_bytes)}; write cost ${(+log.write_cost).toFixed(2)}${spilled}`;
+  const [live, taken] = ["live_bytes", "bytes"].map((field) => size(sum(segments.map((segment) => segment[field]))));
+  byId("log").textContent = `${live} live in ${taken}; write cost ${(+log.write_cost).toFixed(2)}${spilled}`;
 }
 
 // The slots that must still change masters for all shares to be even.
 function slotsToMove({ members, slots }) {
-  const share = Math.ceil(slots / members.filter((member) => member.state === "up").length);
-  return sum(members.map((member) => (member.state === "up" ? Math.max(0, member.slots - share) : member.slots)));
+  const takers = members.filter((member) => member.state === "up");
+  const lacking = sum(takers.map((member) => Math.max(0, Math.floor(slots / takers.length) - member.slots)));
+  return Math.max(lacking, sum(members.filter((member) => member.state === "draining").map((member) => member.slots)));
 }
 
 function drawWork({ cluster, slots, stats: { persistence: own } }) {
@@ -128,16 +143,17 @@ function drawWork({ cluster, slots, stats: { persistence: own } }) {
   const moving = (state) => sum(slots.filter((run) => run.state === state).map((run) => run.len));
   const percent = (share) => `${Math.round(100 * share)}%`;
   const [recovering, migrating, loading] = [moving("recovering"), moving("migrating"), own.recovery_in_progress === "true"];
+  const latest = +own.last_chkpt_snapshot_filesize_bytes ? `the latest snapshot has ${size(own.last_chkpt_snapshot_filesize_bytes)}` : "no snapshot yet";
   const rows = [
     own.last_chkpt_in_progress === "true"
       ? row("Checkpoint", own.chkpt_progress, `${percent(own.chkpt_progress)} written`)
-      : row("Checkpoint", null, own.use_persistence === "on" ? `idle; the latest snapshot has ${size(own.last_chkpt_snapshot_filesize_bytes)}` : "durability is off"),
+      : row("Checkpoint", null, own.use_persistence === "on" ? `idle; ${latest}` : "durability is off"),
     loading && (!cluster || recovering)
       ? row("Recovery", own.recovery_progress, `${percent(own.recovery_progress)} loaded on this node${cluster ? `; ${count(recovering)} slots left in all` : ""}`)
       : row("Recovery", null, recovering ? `${count(recovering)} slots left on other nodes` : "idle"),
   ];
   if (cluster) {
-    const left = recovering ? migrating : slotsToMove(cluster) + migrating;
+    const left = recovering ? migrating : Math.max(slotsToMove(cluster), migrating);
     rows.push(left ? row("Migration", 1 - left / cluster.slots, `${count(left)} slots to go, ${count(migrating)} of them moving`) : row("Migration", null, "idle"));
   }
   byId("work").replaceChildren(...rows.flat());
