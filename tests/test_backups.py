@@ -3,11 +3,13 @@
 import contextlib
 import os
 import pty
+import re
 import shutil
 import subprocess
+import tarfile
 
 from contents import add_collections, assert_equal, contents, fill
-from harness import BINARY, TINY, Client, Cluster, Durable, Node, bench, ramlog, wait_for
+from harness import BINARY, ROOT, TINY, Client, Cluster, Durable, Node, bench, ramlog, set_request, wait_for
 
 SPILLING = [*TINY, "--when-full", "spill", "--dialect", "arcus"]
 
@@ -22,6 +24,12 @@ def succeed(*args):
     return done.stdout
 
 
+def checkpoint(cluster, *nodes):
+    for node in nodes:
+        with cluster.client(node) as client:
+            assert client.ask(b"checkpoint") == b"OK"
+
+
 def test_a_clusters_snapshots_and_its_backup_restore_into_other_sizes(tmp_path, rng):
     with Cluster(tmp_path / "four", *SPILLING) as cluster, cluster.up().client() as client:
         fill(client, rng, 4000, longest=20_000)
@@ -30,9 +38,7 @@ def test_a_clusters_snapshots_and_its_backup_restore_into_other_sizes(tmp_path, 
         assert client.say(special + b"set gone:k 0 0 1\r\nx\r\nflush_prefix gone\r\n").endswith(b"STORED\r\nOK\r\n")
         original = contents(client)
         assert sum(cluster.stats(node, "tier")["spilled_items"] for node in range(4)) > 100
-        for node in range(4):
-            with cluster.client(node) as own:
-                assert own.ask(b"checkpoint") == b"OK"
+        checkpoint(cluster, 0, 1, 2, 3)
         assert f"backed up {len(original)} items" in succeed("backup", tmp_path / "backup", *to(cluster, 1))
         cluster.stop()
 
@@ -104,6 +110,44 @@ def test_what_is_left_out_is_counted_with_its_reason(tmp_path):
         client.say(b"delete kept\r\nsop create kept 0 0 0\r\n")
         assert "restored 5003 items" in ramlog("restore", source.dir, *to(node), "--archive", tmp_path / "far").stdout
         assert client.get(b"kept") == b"old" and b"1 x" in client.say(b"lop get list 0\r\n")
+
+
+def test_a_dead_members_old_snapshot_brings_nothing_back(tmp_path):
+    keys = [b"k%d" % n for n in range(200)]
+    with Cluster(tmp_path, "-m", 64) as cluster, cluster.up().client() as client:
+        client.say(b"".join(set_request(key, b"old") for key in keys) + b"mg placeholder N300\r\n")
+        checkpoint(cluster, 0, 1, 2, 3)
+        cluster.kill(3)
+        cluster.wait_until_settled()
+        client.say(b"".join(b"delete %s\r\n" % key for key in keys[:100]))
+        client.say(b"".join(set_request(key, b"new") for key in keys[100:]))
+        checkpoint(cluster, 0, 1, 2)
+    with Node() as node, Client(node.port) as client:
+        said = succeed("restore", tmp_path, *to(node), "--keep-existing")
+        assert "a later snapshot has its slot" in said and "warning" not in said
+        assert client.get_many([*keys, b"placeholder"]) == [(key, b"new") for key in keys[100:]]
+        assert "warning: 3072 of a cluster's 4096 slots" in succeed("restore", cluster.node_dir(3), *to(node))
+
+
+def test_a_value_that_a_backup_could_not_read_fails_in_its_restore_too(tmp_path):
+    with Durable(tmp_path / "data", *SPILLING) as source, Node("-M") as node:
+        bench(source.start().ports, "--workload", "fill", "--keys", 5000, "--value-size", 2000)
+        source.stop()
+        for path in (source.dir / "archive").iterdir():
+            path.write_bytes(b"")
+        runs = [ramlog("backup", tmp_path / "b", *to(source.start())), ramlog("restore", tmp_path / "b", *to(node))]
+        [counts] = {re.search(r"(\d+) items; skipped 0; failed (\d+)", done.stdout).groups() for done in runs}
+        assert [done.returncode for done in runs] == [1, 1] and sum(map(int, counts)) == 5000
+
+
+def test_snapshots_of_the_third_format_restore_whole(tmp_path):
+    with tarfile.open(ROOT / "tests/fixtures/snapshots-format-3.tar.gz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    for name in ["members", "backup"]:
+        with Node() as node, Client(node.port) as client:
+            assert "warning" not in succeed("restore", tmp_path / name, *to(node))
+            assert client.get_many([b"k%d" % n for n in range(20)]) == [(b"k%d" % n, b"%d" % n) for n in range(20)]
+            assert client.say(b"bop get tree 0..9\r\n") == b"VALUE 5 1\r\n1 0x0F 1 x\r\nEND\r\n"
 
 
 def test_a_damaged_snapshot_is_refused_before_any_write(tmp_path):

@@ -1,5 +1,6 @@
 """The binary and meta protocols, beyond what the recordings and memccapable have."""
 
+import base64
 import struct
 import time
 
@@ -53,6 +54,8 @@ def test_a_key_in_base64_may_hold_any_byte(client):
     assert client.say(b"ms AAoNIA== 1 b\r\nv\r\nmg AAoNIA== b k v\r\n") == b"HD\r\nVA 1 kAAoNIA== b\r\nv\r\n"
     assert client.ask(b"me AAoNIA== b").startswith(b"ME AAoNIA== exp=-1 la=")
     assert client.say(b"lru_crawler metadump all\r\n").startswith(b"key=%00%0A%0D%20 exp=-1 ")
+    longest, too_long = (base64.b64encode(b" " * length) for length in (250, 251))
+    assert client.ask(b"ms %s 1 b\r\nv" % longest) == b"HD" and client.ask(b"mg %s b" % too_long).endswith(b"format")
     assert client.ask(b"mg !!!! b") == b"CLIENT_ERROR error decoding key"
 
 

@@ -31,7 +31,8 @@ pub struct FsckArgs {
 enum Kind {
     Stored(FileKind),
     Replica,
-    Spilled(SpillId),
+    /// With whether it is the archive's, and no copy in a cache.
+    Spilled(SpillId, bool),
     CacheMetadata,
     Map,
 }
@@ -45,7 +46,7 @@ impl Kind {
             .find(|kind| kind.stamp_of(path).is_some());
         let tiered = DataSet::of(name).and_then(|(set, rest)| match rest {
             "metadata" => Some(Self::CacheMetadata),
-            _ => set.parse(name).map(|(id, _)| Self::Spilled(id)),
+            _ => set.parse(name).map(|(id, cache_id)| Self::Spilled(id, cache_id.is_empty())),
         });
         let is_set_aside = parent(path)
             .file_name()
@@ -110,8 +111,8 @@ impl Findings {
                 torn_at = checked.torn_at;
             }
             Kind::Replica => torn_at = check_replica(&SystemDisk, path)?,
-            Kind::Spilled(id) => {
-                self.spilled.insert(id);
+            Kind::Spilled(id, is_archived) => {
+                self.spilled.extend(is_archived.then_some(id));
                 Part::whole(id)
                     .read(&*SystemDisk.open(path)?)
                     .map_err(|error| anyhow!("{name} is {error}"))?;

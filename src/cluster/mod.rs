@@ -283,7 +283,7 @@ impl Cluster {
                 );
                 Ok(())
             };
-            this.checkpoints.run(&master.store, |_| Ok(0), sync_log).map(drop)
+            this.checkpoints.run(&master.store, Some(&before), |_| Ok(0), sync_log).map(drop)
         })
         .await
     }

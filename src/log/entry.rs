@@ -36,6 +36,8 @@ pub enum Kind {
     ElementTombstone = 9,
     /// What came of a forwarded write. Its key is the written key's hash, and the router.
     Completion = 10,
+    /// Only in a member's snapshot: the slots that it has all of.
+    Slots = 11,
 }
 
 impl Kind {
@@ -153,6 +155,7 @@ impl Header {
             8 => Kind::Element,
             9 => Kind::ElementTombstone,
             10 => Kind::Completion,
+            11 => Kind::Slots,
             _ => return None,
         };
         let mut rest = &bytes[FIXED_LEN..];

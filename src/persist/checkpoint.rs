@@ -11,7 +11,8 @@ use super::PersistOptions;
 use super::names::{FileKind, Stamp};
 use super::salvage::sound_entries;
 use super::snapshot::DraftSnapshot;
-use crate::log::Entry;
+use crate::index::SlotSet;
+use crate::log::{Draft, Entry, Kind, Version};
 use crate::store::{SpillId, Spot, Store};
 use crate::sys::{Clock, Disk};
 
@@ -95,11 +96,12 @@ impl Checkpoints {
         Ok(named.1.clone())
     }
 
-    /// Writes a snapshot on this thread. `begin` gives its sequence number, and `sync_log` makes all
+    /// Writes a snapshot on this thread; a member's names its `slots`. `begin` gives its sequence number, and `sync_log` makes all
     /// that the scan saw durable. Returns its stamp once the older snapshots are gone.
     pub fn run(
         &self,
         store: &Store,
+        slots: Option<&SlotSet>,
         begin: impl FnOnce(Stamp) -> Result<u64>,
         sync_log: impl FnOnce() -> Result<()>,
     ) -> Result<Stamp> {
@@ -111,14 +113,16 @@ impl Checkpoints {
         drop(stats);
         tracing::info!("checkpoint started: {}", FileKind::Snapshot.path(dir, stamp).display());
         let write = || {
-            let advance = |share| self.stats.lock().progress = share;
-            let snapshot = DraftSnapshot::write(
-                disk,
-                dir,
-                store,
-                (begin(stamp)?, self.options.run_len),
-                advance,
-            )?;
+            let (seed, sequence) = (store.index.seed(), begin(stamp)?);
+            let mut snapshot =
+                DraftSnapshot::begin(disk, dir, seed, sequence, self.options.run_len)?;
+            if let Some(slots) = slots.map(SlotSet::to_hex) {
+                snapshot.append(|out| {
+                    Draft::new(Kind::Slots, Version::default(), &[], slots.as_bytes())
+                        .append_to(out)
+                })?;
+            }
+            let snapshot = snapshot.fill(store, |share| self.stats.lock().progress = share)?;
             sync_log()?;
             let len = snapshot.publish(stamp)?;
             FileKind::Snapshot.remove_before(disk, dir, stamp)?;

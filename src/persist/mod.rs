@@ -193,7 +193,8 @@ impl Persistence {
         let PersistOptions { logs_path, run_len, .. } = &self.options;
         let begin = |stamp| Ok(self.command_log.rotate(logs_path, stamp, *run_len)?.sequence);
         let unused = self.store.spilled.unused();
-        let stamp = self.checkpoints.run(&self.store, begin, || Ok(self.command_log.sync()?))?;
+        let stamp =
+            self.checkpoints.run(&self.store, None, begin, || Ok(self.command_log.sync()?))?;
         self.store.spilled.release(unused);
         self.command_log.positions.lock().earlier_bytes = 0;
         Ok(FileKind::CommandLog.remove_before(&*self.checkpoints.disk, logs_path, stamp)?)

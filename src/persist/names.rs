@@ -11,8 +11,10 @@ use crate::log::checksum;
 use crate::sys::Disk;
 
 pub const HEADER_LEN: usize = 40;
-/// Format 1 lacks some kinds of entry and the extended header, and reads the same.
-const FORMAT: u32 = 2;
+/// Earlier formats lack some kinds of entry, and read the same.
+const FORMAT: u32 = 3;
+/// A lone node's files need nothing later, and so still open after a downgrade.
+const LONE_FORMAT: u32 = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FileKind {
@@ -129,7 +131,7 @@ pub enum Unusable {
 
 impl FileHeader {
     pub fn encode(&self) -> Vec<u8> {
-        self.encode_as(FORMAT)
+        self.encode_as(if self.sequence > 0 { LONE_FORMAT } else { FORMAT })
     }
 
     fn encode_as(&self, format: u32) -> Vec<u8> {

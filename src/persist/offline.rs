@@ -14,8 +14,8 @@ use super::records::Mark;
 use super::survey::survey;
 use crate::cleaner::CleanerThreads;
 use crate::config::{Config, Durability, Settings, Size, WhenFull};
-use crate::index::Seed;
-use crate::log::{Entries, Entry, Header, Kind};
+use crate::index::{Seed, SlotSet};
+use crate::log::{Entries, Entry, Header, Kind, Version};
 use crate::store::{FlushState, SpillId, Spot, Store, StoreOptions, on_wall_clock};
 use crate::sys::{SystemClock, SystemDisk};
 
@@ -29,6 +29,8 @@ pub struct StoredFile {
 #[derive(Default)]
 pub struct Checked {
     pub items: u64,
+    /// Those that a member had. None if they were not recorded.
+    pub slots: Option<SlotSet>,
     /// The spilled segments that it names.
     pub spilled: BTreeSet<SpillId>,
     /// Where a torn tail begins, which a start cuts off.
@@ -60,6 +62,12 @@ impl StoredFile {
         self.contents.gauges.wall
     }
 
+    /// Of two snapshots of one data set that have the same slot, the later has the greater, whatever
+    /// the clocks say: a slot's new master starts above the versions of its old one.
+    pub fn rank(&self) -> (Version, u32) {
+        (self.contents.open_run.standing.version_ceiling, self.written_at())
+    }
+
     /// The entries, a run at a time, oldest first. They have been checked.
     pub fn runs(&self) -> impl Iterator<Item = Result<Vec<u8>, Unusable>> {
         self.contents.runs.iter().rev().map(read_checked)
@@ -78,11 +86,14 @@ impl StoredFile {
         let mut checked = Checked::default();
         for run in self.runs() {
             let run = run?;
-            for item in Entries::new(&run).filter(|entry| entry.header.kind == Kind::Item) {
-                checked.items += 1;
+            for entry in Entries::new(&run) {
+                checked.items += u64::from(entry.header.kind == Kind::Item);
                 checked
                     .spilled
-                    .extend(item.header.is_stub().then(|| Spot::decode(item.value()).segment));
+                    .extend(entry.header.is_stub().then(|| Spot::decode(entry.value()).segment));
+                if entry.header.kind == Kind::Slots {
+                    checked.slots = SlotSet::from_hex(entry.value());
+                }
             }
             advance(run.len() as u64);
         }
@@ -124,9 +135,9 @@ pub fn check_sequence(dir: &Path) -> Result<(), Unusable> {
     survey(&SystemDisk, dir, dir).map(drop)
 }
 
-/// Whether the command logs in `dir` have writes that its latest snapshot may lack.
-pub fn has_later_writes(dir: &Path) -> bool {
-    let Ok(Some(found)) = survey(&SystemDisk, dir, dir) else { return false };
+/// Whether a lone node may have had writes that its latest snapshot lacks.
+pub fn may_have_later_writes(dir: &Path, logs_dir: &Path) -> bool {
+    let Ok(Some(found)) = survey(&SystemDisk, dir, logs_dir) else { return true };
     let mut logs = found.runs.iter().filter(|run| run.file.header.kind == FileKind::CommandLog);
     logs.any(|run| {
         read_checked(run)
@@ -134,9 +145,9 @@ pub fn has_later_writes(dir: &Path) -> bool {
     })
 }
 
-/// All that a lone node would have after a start on `dir`, in this process's memory.
-pub fn load(dir: &Path) -> Result<Arc<Store>> {
-    let found = survey(&SystemDisk, dir, dir)?;
+/// All that a lone node would have after a start on these files, in this process's memory.
+pub fn load(dir: &Path, logs_dir: &Path) -> Result<Arc<Store>> {
+    let found = survey(&SystemDisk, dir, logs_dir)?;
     let found = found.with_context(|| format!("{} has no command log", dir.display()))?;
     let memory = (2 * found.tail.gauges.used_bytes as usize + (256 << 20)).min(128 << 30);
     let config = Config::new(&Settings {

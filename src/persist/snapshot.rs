@@ -31,7 +31,8 @@ impl<'a> DraftSnapshot<'a> {
         disk: &'a dyn Disk,
         dir: &'a Path,
         seed: Seed,
-        (sequence, run_len): (u64, u64),
+        sequence: u64,
+        run_len: u64,
     ) -> io::Result<Self> {
         let header = FileHeader { kind: FileKind::Snapshot, seed, sequence, len: 0 };
         let draft = FileKind::Snapshot.draft(dir);
@@ -58,37 +59,30 @@ impl<'a> DraftSnapshot<'a> {
         self.writer.fix_len()
     }
 
-    /// All of a store. `advance` hears about what share of it is written.
-    pub fn write(
-        disk: &'a dyn Disk,
-        dir: &'a Path,
-        store: &Store,
-        numbers: (u64, u64),
-        advance: impl Fn(f64),
-    ) -> io::Result<Self> {
-        let mut this = Self::begin(disk, dir, store.index.seed(), numbers)?;
+    /// Adds all of a store, and finishes. `advance` hears about what share of it is written.
+    pub fn fill(mut self, store: &Store, advance: impl Fn(f64)) -> io::Result<Self> {
         let (mut scan, mut reported) = (store.scan(), Instant::now());
         while !scan.is_done() {
-            let burst_end = this.writer.len() + BURST_LEN;
-            while !scan.is_done() && this.writer.len() < burst_end {
-                this.append(|buffer| scan.copy_next(buffer))?;
+            let burst_end = self.writer.len() + BURST_LEN;
+            while !scan.is_done() && self.writer.len() < burst_end {
+                self.append(|buffer| scan.copy_next(buffer))?;
             }
             if !scan.is_done() {
-                this.writer.write()?;
+                self.writer.write()?;
                 std::thread::sleep(BURST_PAUSE);
             }
             // Each entry has a reference of 8 bytes too.
             let expected = store.item_bytes() + 8 * store.index.len();
-            advance((this.writer.len() as f64 / expected.max(1) as f64).min(0.99));
+            advance((self.writer.len() as f64 / expected.max(1) as f64).min(0.99));
             if reported.elapsed() >= PROGRESS_INTERVAL {
                 reported = Instant::now();
-                tracing::info!("checkpoint in progress: {} MB written", this.writer.len() >> 20);
+                tracing::info!("checkpoint in progress: {} MB written", self.writer.len() >> 20);
             }
         }
         // What no scan finds: the versions in use, and the flushes.
-        this.append(|buffer| buffer.extend(store.log.appender().standing_entries()))?;
-        this.finish(Gauges::of(store))?;
-        Ok(this)
+        self.append(|buffer| buffer.extend(store.log.appender().standing_entries()))?;
+        self.finish(Gauges::of(store))?;
+        Ok(self)
     }
 
     /// Makes it count, and returns its length. All that the scan saw must be synced in the log.

@@ -24,8 +24,14 @@ pub fn write_pair(
     store: &Store,
     (stamp, sequence): (Stamp, u64),
 ) -> std::io::Result<()> {
-    let snapshot =
-        DraftSnapshot::write(disk, &options.data_path, store, (sequence, options.run_len), |_| {})?;
+    let snapshot = DraftSnapshot::begin(
+        disk,
+        &options.data_path,
+        store.index.seed(),
+        sequence,
+        options.run_len,
+    )?
+    .fill(store, |_| {})?;
     let mut standing = Standing::default();
     Entries::new(&store.log.appender().standing_entries())
         .for_each(|entry| standing.observe(entry));

@@ -1,8 +1,7 @@
 //! The `export` command, from whose pages `ramlog backup` makes a snapshot.
 
-use std::io::Write;
-
 use futures_util::{StreamExt, stream};
+use ring::digest::{SHA256, digest};
 
 use super::{Backend, Server};
 use crate::log::{Draft, Entries, Entry, Header, Marks};
@@ -23,7 +22,7 @@ impl Server {
         let copy = |store: std::sync::Arc<Store>, slots| {
             blocking(move || store.export(seed, &slots, from))
         };
-        let (slots, next, entries) = match &self.backend {
+        let (slots, next, mut entries) = match &self.backend {
             Backend::Alone(alone) => {
                 let copied = copy(alone.store.clone(), slots.clone());
                 let (entries, next) = alone.read_loaded(&self.config, copied).await?;
@@ -34,12 +33,13 @@ impl Server {
                 (slots, next, with_values(entries, &cluster.tier, &**cluster).await)
             }
         };
-        let mut reply = Vec::with_capacity(entries.len() + 2048);
-        write!(reply, "EXPORT {next} {} {}\r\n", entries.len(), slots.to_hex())
-            .expect("a vector takes any write");
-        reply.extend(entries);
-        reply.extend(b"\r\n");
-        Ok(Answer::Text(reply))
+        // Names the data set, and does not give its seed away.
+        let name = digest(&SHA256, &self.seed.0.to_le_bytes());
+        let name = u64::from_le_bytes(*name.as_ref().first_chunk().expect("a digest is longer"));
+        let line = format!("EXPORT {name:016x} {next} {} {}\r\n", entries.len(), slots.to_hex());
+        entries.splice(..0, line.bytes());
+        entries.extend(b"\r\n");
+        Ok(Answer::Text(entries))
     }
 }
 

@@ -3,7 +3,7 @@
 use super::Store;
 use super::collection::{CollectionId, Elements};
 use crate::index::Cursor;
-use crate::log::Address;
+use crate::log::{Address, Draft, ElementKey, Kind, Version};
 
 /// Buckets whose entries are prefetched together.
 const STEP: usize = 16;
@@ -62,7 +62,13 @@ impl StoreScan<'_> {
     }
 
     fn copy_elements(&mut self, id: CollectionId, from: &[u8], out: &mut Vec<u8>) {
-        let Some(mut collection) = self.store.collections.lock(id) else { return };
+        let Some(mut collection) = self.store.collections.lock(id) else {
+            // Replay passes over this. A restore, which has no log to follow, drops what it has got.
+            let mut key = Vec::new();
+            ElementKey { hash: id.hash.0, incarnation: id.incarnation, name: &[] }.encode(&mut key);
+            return Draft::new(Kind::ElementTombstone, Version::default(), &key, &[0; 8])
+                .append_to(out);
+        };
         let (tree, arena, end) = (&collection.tree, self.store.log.arena(), out.len() + STEP_LEN);
         let next =
             Elements { tree, arena, scratch: &mut self.scratch }.copy_entries(from, end, out);

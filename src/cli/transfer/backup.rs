@@ -17,6 +17,7 @@ use crate::cli::tally::{Tally, progress_bar};
 use crate::index::{Index, SLOTS, Seed, SlotSet};
 use crate::log::{Entries, Kind};
 use crate::node::lock_dir;
+use crate::persist::offline::StoredFile;
 use crate::persist::{DraftSnapshot, FileKind, Gauges, Stamp};
 use crate::sys::SystemDisk;
 
@@ -43,6 +44,7 @@ pub struct BackupArgs {
 }
 
 struct Page {
+    data_set: String,
     slots: SlotSet,
     next: u64,
     entries: Vec<u8>,
@@ -51,6 +53,8 @@ struct Page {
 struct Nodes {
     dialer: Dialer,
     seed: Seed,
+    /// That of the node which was named. Another server may have a member's address, as through a tunnel.
+    data_set: Option<String>,
     /// The one that last had slots comes first.
     nodes: Vec<(String, Option<Client>)>,
 }
@@ -77,18 +81,29 @@ impl Nodes {
         let request = format!("export {} {from} {}\r\n", self.seed.0, slots.to_hex());
         let read = async |replies: &mut Replies| {
             let line = replies.text().await?;
-            let ["EXPORT", next, len, slots] = line.split(' ').collect::<Vec<_>>()[..] else {
+            let ["EXPORT", data_set, next, len, slots] = line.split(' ').collect::<Vec<_>>()[..]
+            else {
                 return Err(replies.unexpected(&line));
             };
             let slots =
                 SlotSet::from_hex(slots.as_bytes()).ok_or_else(|| replies.unexpected(&line))?;
-            Ok(Page { slots, next: next.parse()?, entries: replies.block(len.parse()?).await? })
+            Ok(Page {
+                data_set: data_set.into(),
+                slots,
+                next: next.parse()?,
+                entries: replies.block(len.parse()?).await?,
+            })
         };
         let mut client = self.client(number).await?;
         let page = client.exchange(request.as_bytes(), read).await?;
         ensure!(
             Entries::committed_len(&page.entries) == page.entries.len(),
             "a page was damaged on its way"
+        );
+        let server = &self.nodes[number].0;
+        ensure!(
+            *self.data_set.get_or_insert_with(|| page.data_set.clone()) == page.data_set,
+            "{server} has other data than the first node"
         );
         self.nodes[number].1 = Some(client);
         Ok(page)
@@ -99,7 +114,7 @@ impl Nodes {
         let (deadline, mut reads) = (Instant::now() + patience, 1);
         loop {
             let (mut number, mut cause) = (0, anyhow!("no node has them all in memory"));
-            while number < self.nodes.len() {
+            while number < self.data_set.as_ref().map_or(1, |_| self.nodes.len()) {
                 match self.ask(number, slots, from).await {
                     Ok(page) if page.slots.is_empty() => {}
                     Ok(page)
@@ -136,19 +151,28 @@ impl Nodes {
 pub async fn run(args: BackupArgs) -> Result<()> {
     let (dir, patience) = (&args.dir, Duration::from_secs(args.patience.into()));
     let seed = Seed(fastrand::u64(..));
-    let mut nodes = Nodes { dialer: args.login.dialer()?, seed, nodes: vec![(args.server, None)] };
+    let mut nodes = Nodes {
+        dialer: args.login.dialer()?,
+        seed,
+        data_set: None,
+        nodes: vec![(args.server, None)],
+    };
     nodes.nodes[0].1 = Some(nodes.client(0).await?);
     let _lock = lock_dir(dir)?;
+    let latest = FileKind::Snapshot.list(&SystemDisk, dir)?.pop();
+    let open = |(_, path): &(_, PathBuf)| StoredFile::open(FileKind::Snapshot, path).ok();
+    let is_a_nodes = latest.as_ref().and_then(open).is_some_and(|file| file.is_of_lone_node())
+        || !FileKind::CommandLog.list(&SystemDisk, dir)?.is_empty()
+        || dir.join("replicas").exists();
     ensure!(
-        FileKind::CommandLog.list(&SystemDisk, dir)?.is_empty() && !dir.join("replicas").exists(),
+        !is_a_nodes,
         "{} is a node's data directory; give the backup one of its own",
         dir.display()
     );
-    let latest = FileKind::Snapshot.list(&SystemDisk, dir)?.pop();
     let stamp = latest.map_or(Stamp::default(), |(stamp, _)| stamp).next(super::unix_time().into());
 
     let (mut snapshot, mut tally) =
-        (DraftSnapshot::begin(&SystemDisk, dir, seed, (0, RUN_LEN))?, Tally::default());
+        (DraftSnapshot::begin(&SystemDisk, dir, seed, 0, RUN_LEN)?, Tally::default());
     let bar = progress_bar("copying", SLOTS as u64 * Index::PLACES, "{percent}%");
     let copy = async {
         let mut left = vec![(SlotSet::all(), 0)];
@@ -157,8 +181,8 @@ pub async fn run(args: BackupArgs) -> Result<()> {
             for entry in Entries::new(&page.entries) {
                 match entry.header.kind {
                     Kind::Item if entry.header.is_stub() => {
-                        tally.fail(entry.key(), "the server cannot read its spilled value");
-                        continue;
+                        // It is kept, so that a restore reports it too.
+                        tally.fail(entry.key(), "the server cannot read its spilled value")
                     }
                     Kind::Item => tally.done(entry.header.is_collection().then_some(0)),
                     _ => tally.add_element(),

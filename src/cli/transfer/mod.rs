@@ -11,6 +11,9 @@ mod source;
 
 use crate::sys::{Clock, SystemClock};
 
+/// `mg` with `N` leaves an empty item that is claimed. Without the claim it would pass for a value.
+const PLACEHOLDER: &str = "a placeholder for a value that a client was fetching";
+
 fn unix_time() -> u32 {
     SystemClock.wall().as_secs() as u32
 }

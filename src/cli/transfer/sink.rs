@@ -24,7 +24,7 @@ pub struct SinkArgs {
 
     /// Leave the keys that the server has as they are, in place of replacing them
     #[arg(long)]
-    keep_existing: bool,
+    pub keep_existing: bool,
 
     #[command(flatten)]
     login: LoginFlags,

@@ -19,11 +19,8 @@ const MAX_DEPTH: usize = 2;
 
 #[derive(Default)]
 pub struct Found {
-    /// Each with whether it was found in a directory, and not named.
-    pub snapshots: Vec<(PathBuf, bool)>,
-    /// The directories of members that have none.
-    pub lacking: Vec<PathBuf>,
-    pub archives: BTreeSet<PathBuf>,
+    pub snapshots: Vec<PathBuf>,
+    archives: BTreeSet<PathBuf>,
 }
 
 fn directories(dir: &Path) -> Vec<PathBuf> {
@@ -47,7 +44,7 @@ impl Found {
             if path.metadata().map_err(at_path(path))?.is_dir() {
                 this.search(path, 0)?;
             } else {
-                this.snapshots.push((path.clone(), false));
+                this.snapshots.push(path.clone());
             }
             ensure!(
                 this.snapshots.len() > before,
@@ -60,12 +57,9 @@ impl Found {
             this.archives.extend(directories(archive).into_iter().chain([archive.clone()]));
         }
         // In a cluster a spilled segment may lie with any member, also one that has no snapshot.
-        for (snapshot, _) in &this.snapshots {
+        for snapshot in &this.snapshots {
             let dir = parent(snapshot);
-            let members = directories(&dir.join(".."))
-                .into_iter()
-                .chain(this.lacking.clone())
-                .chain([dir.into()]);
+            let members = directories(&dir.join("..")).into_iter().chain([dir.into()]);
             let archives = members.map(|member| member.join("archive")).chain([dir.into()]);
             this.archives.extend(archives.filter_map(|archive| archive.canonicalize().ok()));
         }
@@ -74,8 +68,8 @@ impl Found {
 
     fn search(&mut self, dir: &Path, depth: usize) -> Result<()> {
         match latest_snapshot(dir)? {
-            Some(snapshot) => self.snapshots.push((snapshot, true)),
-            None if dir.join("replicas").is_dir() => self.lacking.push(dir.into()),
+            Some(snapshot) => self.snapshots.push(snapshot),
+            None if dir.join("replicas").is_dir() => _ = self.archives.insert(dir.join("archive")),
             None if depth < MAX_DEPTH => {
                 directories(dir).iter().try_for_each(|dir| self.search(dir, depth + 1))?
             }
@@ -128,6 +122,12 @@ impl<'a> Gatherer<'a> {
             Element::of(entry).add_to_list(list);
         }
         self.has_had_elements = true;
+    }
+
+    /// For the mark of a collection that went while it was copied. False if it is not open.
+    pub fn drop_collection(&mut self, tombstone: Entry<'_>) -> bool {
+        let key = ElementKey::decode(tombstone.key());
+        self.open.remove(&(key.hash, key.incarnation)).is_some()
     }
 
     /// The collections that are whole, given that an item comes next, or the end does.

@@ -81,10 +81,13 @@ impl Source {
                     |name: char| words.iter().skip(2).find_map(|word| word.strip_prefix(name));
                 match (&words[..], flag('f'), flag('t')) {
                     (["VA", len, ..], Some(flags), Some(left)) => {
-                        let body = Body::Value {
-                            data: replies.block(len.parse()?).await?,
-                            is_stale: flag('X').is_some(),
-                        };
+                        let (data, is_stale) =
+                            (replies.block(len.parse()?).await?, flag('X').is_some());
+                        if data.is_empty() && !is_stale && flag('Z').is_some() {
+                            sink.tally.skip(super::PLACEHOLDER);
+                            continue;
+                        }
+                        let body = Body::Value { data, is_stale };
                         let expiry =
                             if left == "-1" { Expiry::Never } else { Expiry::In(left.parse()?) };
                         sink.put(Record { key, flags: flags.parse()?, expiry, body }).await?;

@@ -80,10 +80,16 @@ pub fn parse(verb: u8, line: &mut Line<'_, '_>) -> Parsed {
     let refuse = |error: &'static str| Other { control: Control::Refuse(error), body_len: len };
     let form = if verb == b'e' { Form::MetaDebug } else { Form::Meta(line.words.rest()) };
 
-    let checked = line.check_key(key).map_err(|_| BAD_LINE).and_then(|_| match verb {
-        _ if words > MAX_WORDS => Err("CLIENT_ERROR options flags are too long"),
-        _ => flags(line),
-    });
+    // The limit is that of the key itself, so that any key of the binary protocol can be named.
+    let (longest, mut rest) = (line.rules.max_key_len(), line.words.clone());
+    let is_too_long = text.len() > longest
+        && !(std::iter::from_fn(|| rest.word()).any(|flag| flag == b"b")
+            && BASE64.decode(text).is_ok_and(|key| key.len() <= longest));
+    let checked = match () {
+        () if is_too_long => Err(BAD_LINE),
+        () if words > MAX_WORDS => Err("CLIENT_ERROR options flags are too long"),
+        () => flags(line),
+    };
     let checked = checked.and_then(|flags| {
         let decoded = flags.meta.binary_key.then(|| BASE64.decode(text)).transpose();
         Ok((flags, decoded.map_err(|_| "CLIENT_ERROR error decoding key")?))

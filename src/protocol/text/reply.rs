@@ -154,6 +154,7 @@ impl Replier {
                 write_line("END", out);
             }
             (Answer::Line(line), _) => write_line(&line, out),
+            (Answer::Text(text), _) if out.is_empty() && text.len() > out.capacity() => *out = text,
             (Answer::Text(text), _) => out.extend(text),
             (Answer::Refused(line) | Answer::Denied(line), _) => write_line(line, out),
             (Answer::Failed(failure), _) => write_failure(failure, out),

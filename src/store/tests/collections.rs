@@ -145,3 +145,19 @@ fn a_snapshot_keeps_the_elements_of_a_collection_that_may_yet_be_prolonged() {
     }
     assert!(Entries::new(&copied).map(|entry| entry.header.kind).eq([Kind::Item, Kind::Element]));
 }
+
+#[test]
+fn a_scan_marks_a_collection_that_goes_while_it_is_copied() {
+    let (rig, mut out) = (Rig::new(16 << 10, false), Vec::new());
+    (0..2000).for_each(|_| _ = rig.run(insert(-1, -1), "list", "element"));
+    let mut scan = rig.store.scan();
+    while Entries::new(&out).all(|entry| entry.header.kind != Kind::Element) {
+        scan.copy_next(&mut out);
+    }
+    rig.run(Op::Delete, "list", "");
+    while !scan.is_done() {
+        scan.copy_next(&mut out);
+    }
+    let kinds: Vec<_> = Entries::new(&out).map(|entry| entry.header.kind).collect();
+    assert!(kinds.len() < 2000 && kinds.last() == Some(&Kind::ElementTombstone));
+}
