@@ -189,6 +189,6 @@ pub fn run(FsckArgs { dir }: FsckArgs) -> Result<()> {
         counted(faults, "fault")
     )?;
     skipped.iter().try_for_each(|(reason, count)| writeln!(out, "  skipped {count}: {reason}"))?;
-    ensure!(faults == 0, "{} is not sound", dir.display());
+    ensure!(faults == 0, "{} is not sound: {}", dir.display(), findings.damage[0]);
     Ok(())
 }

@@ -9,6 +9,7 @@ use rustc_hash::FxHashMap;
 use super::record::{Body, Record};
 use crate::index::Seed;
 use crate::log::{ElementKey, Entry, Header, Marks};
+use crate::persist::FileKind;
 use crate::persist::offline::latest_snapshot;
 use crate::store::{Attributes, Element, Expiry, STICKY, Spot};
 use crate::sys::{Disk, SystemDisk, at_path, parent};
@@ -44,6 +45,11 @@ impl Found {
             if path.metadata().map_err(at_path(path))?.is_dir() {
                 this.search(path, 0)?;
             } else {
+                ensure!(
+                    FileKind::CommandLog.stamp_of(path).is_none(),
+                    "{} is a command log; name its snapshot, with --with-command-logs",
+                    path.display()
+                );
                 this.snapshots.push(path.clone());
             }
             ensure!(

@@ -4,10 +4,12 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use futures_util::future::join_all;
+use parking_lot::Mutex;
 
 use super::workload::Workload;
 use super::{model, settings, simulate, sleep};
 use crate::config::{Settings, WhenFull};
+use crate::sys::process::cores;
 
 const SEEDS_BY_DEFAULT: u64 = 300;
 /// One seed in so many has more data than memory.
@@ -25,6 +27,19 @@ struct Tally {
     combined_cleanings: u64,
     /// Of every call, with its times.
     digest: u64,
+}
+
+impl Tally {
+    fn add(&mut self, other: &Self) {
+        self.calls += other.calls;
+        self.errors += other.errors;
+        self.recoveries += other.recoveries;
+        self.migrations += other.migrations;
+        self.spilled += other.spilled;
+        self.compactions += other.compactions;
+        self.combined_cleanings += other.combined_cleanings;
+        self.digest ^= other.digest;
+    }
 }
 
 fn run(seed: u64, tally: &mut Tally) {
@@ -111,11 +126,21 @@ pub fn seeds() -> Range<u64> {
 
 #[test]
 fn histories_are_linearizable_and_a_healed_cluster_is_whole() {
-    let (seeds, mut tally) = (seeds(), Tally::default());
-    let fails = |&seed: &u64| {
-        std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| run(seed, &mut tally))).is_err()
+    let (seeds, all) = (seeds(), Mutex::new((Tally::default(), Vec::new())));
+    let left = Mutex::new(seeds.clone());
+    let work = || {
+        let next = || left.lock().next().filter(|_| all.lock().1.len() < 5);
+        while let Some(seed) = next() {
+            let mut tally = Tally::default();
+            let ended =
+                std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| run(seed, &mut tally)));
+            let (sum, failed) = &mut *all.lock();
+            sum.add(&tally);
+            failed.extend(ended.is_err().then_some(seed));
+        }
     };
-    let failed: Vec<_> = seeds.clone().filter(fails).take(5).collect();
+    std::thread::scope(|scope| (0..cores()).for_each(|_| _ = scope.spawn(work)));
+    let (tally, failed) = all.into_inner();
     assert!(
         failed.is_empty(),
         "seeds {failed:?} failed; repeat one with: scripts/simulate {}",
