@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail};
 
 use super::client::Dialer;
 use crate::config::Login;
-use crate::transport::connector;
+use crate::transport::{Trust, connector};
 
 /// `import` needs them twice, and clap cannot put a prefix on a flattened struct.
 macro_rules! login_flags {
@@ -54,7 +54,7 @@ macro_rules! login_flags {
                 let tls = *tls || tls_ca.is_some() || tls_name.is_some() || identity.is_some();
                 Ok(Dialer {
                     login: choose(auth_file, username, password)?,
-                    tls: tls.then(|| connector(tls_ca.as_deref(), identity.as_ref())).transpose()?,
+                    tls: tls.then(|| connector(tls_ca.as_deref(), Trust::AuthoritiesOrServers, identity.as_ref())).transpose()?,
                     tls_name: tls_name.clone(),
                     flag_prefix: $flag,
                 })

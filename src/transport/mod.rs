@@ -16,7 +16,7 @@ use futures_util::future::BoxFuture;
 
 pub use message::*;
 pub use quic::Quic;
-pub use tcp_tls::{acceptor, connector};
+pub use tcp_tls::{Trust, acceptor, connector};
 pub use tls::{Authority, Credentials, cluster_name};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -73,15 +73,25 @@ pub fn acceptor(config: &TlsConfig, encryption: Encryption) -> Result<TlsAccepto
     Ok(Arc::new(server).into())
 }
 
+/// What the certificates in a file of trusted ones may be.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Trust {
+    Authorities,
+    /// A server's own is taken whatever its names and dates.
+    AuthoritiesOrServers,
+}
+
 /// Trusts the certificates in a file, or else the system's. `identity` is a certificate and its key.
 pub fn connector(
     trusted: Option<&Path>,
+    trust: Trust,
     identity: Option<&(PathBuf, PathBuf)>,
 ) -> Result<TlsConnector> {
     let listed = trusted.map(certificates).transpose()?;
     let roots =
         roots(listed.clone().unwrap_or_else(|| rustls_native_certs::load_native_certs().certs))?;
     let usual = WebPkiServerVerifier::builder_with_provider(roots, provider()).build()?;
+    let listed = listed.filter(|_| trust == Trust::AuthoritiesOrServers);
     let verifier = ListedOrSigned { listed: listed.unwrap_or_default(), usual };
     let builder = ClientConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()?

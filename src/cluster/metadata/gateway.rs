@@ -19,7 +19,7 @@ use tokio_util::either::Either;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::config::EtcdConfig;
-use crate::transport::connector;
+use crate::transport::{Trust, connector};
 
 /// How long one endpoint gets to answer. It outlasts an election with etcd's default timeouts.
 const ANSWER_LIMIT: Duration = Duration::from_millis(2500);
@@ -58,7 +58,8 @@ fn is_secure(endpoint: &Uri) -> bool {
 
 impl Gateway {
     pub fn new(config: &EtcdConfig) -> Result<Self> {
-        let tls = || connector(config.ca_file.as_deref(), config.identity.as_ref());
+        let tls =
+            || connector(config.ca_file.as_deref(), Trust::Authorities, config.identity.as_ref());
         let tls =
             config.endpoints.iter().any(is_secure).then(tls).transpose().context("TLS for etcd")?;
         Ok(Self {
