@@ -10,6 +10,7 @@ use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
 
 use crate::server::Report;
+use crate::transport::Cause;
 
 /// Its name and type, the group and field of `stats` that it comes from, and its help.
 type Row = (&'static str, MetricType, &'static str, &'static str, &'static str);
@@ -52,7 +53,8 @@ const PLAIN: &[Row] = &[
     ("recovery_failed", Gauge, "persistence", "recovery_failed", "Whether loading stopped at an error"),
     ("cluster_nodes_up", Gauge, "cluster", "nodes_up", "Members that are up"),
     ("cluster_nodes_down", Gauge, "cluster", "nodes_down", "Members that are down"),
-    ("cluster_degraded", Gauge, "cluster", "degraded", "Whether any data lacks replicas or a master"),
+    ("cluster_degraded", Gauge, "cluster", "degraded", "Whether the cluster's state is other than ok"),
+    ("cluster_open_nodes", Gauge, "cluster", "open_nodes", "Members that ask less of their clients than others do"),
     ("cluster_slots_unavailable", Gauge, "cluster", "slots_unavailable", "Slots that no node serves"),
     ("cluster_slots_moving", Gauge, "cluster", "slots_moving", "Slots that are being recovered or migrated"),
     ("slots_owned", Gauge, "cluster", "slots_owned", "Slots that this node serves"),
@@ -130,6 +132,18 @@ impl Collector for Metrics {
                 Counter => ConstCounter::new(value as u64).encode(metric)?,
                 _ if value.fract() == 0.0 => ConstGauge::new(value as i64).encode(metric)?,
                 _ => ConstGauge::new(value).encode(metric)?,
+            }
+        }
+        if let Some(status) = &report.cluster {
+            let help = "Whether every member finds the latest map there, and could write to it";
+            let mut store = encoder.encode_descriptor("metadata_store_ok", help, None, Gauge)?;
+            store.encode_gauge(&u32::from(status.metadata_store == "ok"))?;
+            let help = "Whether this is among the causes why the cluster's state is not ok";
+            let mut causes = encoder.encode_descriptor("cluster_problem", help, None, Gauge)?;
+            for cause in Cause::ALL {
+                let is_present = status.causes.iter().any(|trouble| trouble.cause == cause);
+                let labels = [("cause", cause.name())];
+                causes.encode_family(&labels)?.encode_gauge(&u32::from(is_present))?;
             }
         }
         for (name, times, help) in [

@@ -12,7 +12,7 @@ use bytes::Bytes;
 use http_body_util::Full;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
-use hyper::{Method, Response, StatusCode, header};
+use hyper::{Method, Response, StatusCode, Uri, header};
 use hyper_util::rt::TokioIo;
 use prometheus_client::encoding::prometheus_text;
 use tokio::net::TcpListener;
@@ -20,6 +20,7 @@ use tokio::runtime::Runtime;
 use tokio::sync::Semaphore;
 
 use crate::server::Server;
+use crate::sys::Watched;
 
 const MAX_CONNECTIONS: usize = 256;
 /// For the one request that a connection carries.
@@ -27,8 +28,33 @@ const CONNECTION_LIMIT: Duration = Duration::from_secs(10);
 const TEXT: &str = "text/plain; charset=utf-8";
 const STARTING: &str = "the node is starting";
 
-/// Empty while the node starts.
-pub type Subject = Arc<OnceLock<Arc<Server>>>;
+/// The node that is reported on.
+#[derive(Clone, Default)]
+pub struct Subject {
+    /// Empty while the node starts.
+    pub server: Arc<OnceLock<Arc<Server>>>,
+    /// Why the start takes so long, if an operator must act.
+    pub waiting: Arc<Watched<Option<String>>>,
+}
+
+impl Subject {
+    fn why_starting(&self) -> String {
+        self.waiting.read(Clone::clone).unwrap_or(STARTING.into())
+    }
+
+    /// The status and the text of `/readyz`. With `is_verbose`, the cluster's problems follow.
+    fn readiness(&self, is_verbose: bool) -> (StatusCode, String) {
+        let server = self.server.get();
+        let not_ready = server.map_or_else(|| Some(self.why_starting()), |it| it.not_ready());
+        let status =
+            if not_ready.is_some() { StatusCode::SERVICE_UNAVAILABLE } else { StatusCode::OK };
+        let mut lines = vec![not_ready.unwrap_or("ready".into())];
+        if let Some(server) = server.filter(|_| is_verbose) {
+            lines.extend(server.problems());
+        }
+        (status, lines.join("\n") + "\n")
+    }
+}
 
 /// Answers on a thread of its own, and so also while the node loads its data or waits for others.
 pub fn start(address: SocketAddr, runtime: Runtime, subject: Subject) -> Result<()> {
@@ -54,12 +80,8 @@ async fn accept(listener: TcpListener, subject: Subject) {
         };
         let subject = subject.clone();
         let service = service_fn(move |request: hyper::Request<_>| {
-            let server = subject.get().map(Arc::as_ref);
-            std::future::ready(Ok::<_, Infallible>(respond(
-                request.method(),
-                request.uri().path(),
-                server,
-            )))
+            let response = respond(request.method(), request.uri(), &subject);
+            std::future::ready(Ok::<_, Infallible>(response))
         });
         let connection = http1::Builder::new()
             .keep_alive(false)
@@ -72,10 +94,11 @@ async fn accept(listener: TcpListener, subject: Subject) {
     }
 }
 
-fn respond(method: &Method, path: &str, server: Option<&Server>) -> Response<Full<Bytes>> {
+fn respond(method: &Method, uri: &Uri, subject: &Subject) -> Response<Full<Bytes>> {
+    let server = subject.server.get().map(Arc::as_ref);
     let ok = |kind, body: Bytes| (StatusCode::OK, kind, body);
     let unavailable = |why| (StatusCode::SERVICE_UNAVAILABLE, TEXT, format!("{why}\n").into());
-    let (status, kind, body) = match path {
+    let (status, kind, body) = match uri.path() {
         _ if !matches!(*method, Method::GET | Method::HEAD) => {
             (StatusCode::METHOD_NOT_ALLOWED, TEXT, "all here is read-only\n".into())
         }
@@ -83,13 +106,15 @@ fn respond(method: &Method, path: &str, server: Option<&Server>) -> Response<Ful
         "/page.css" => ok("text/css", include_str!("page/page.css").into()),
         "/page.js" => ok("text/javascript; charset=utf-8", include_str!("page/page.js").into()),
         "/healthz" => ok(TEXT, "ok\n".into()),
-        "/readyz" => server
-            .map_or(Some(STARTING), Server::not_ready)
-            .map_or(ok(TEXT, "ready\n".into()), unavailable),
+        "/readyz" => {
+            let mut options = uri.query().unwrap_or_default().split('&');
+            let (status, text) = subject.readiness(options.any(|option| option == "verbose"));
+            (status, TEXT, text.into())
+        }
         "/metrics" => {
             ok(prometheus_text::CONTENT_TYPE, metrics::encode(server.map(Server::report)).into())
         }
-        "/status.json" => server.map_or(unavailable(STARTING), |server| {
+        "/status.json" => server.map_or(unavailable(subject.why_starting()), |server| {
             let json = serde_json::to_vec(&server.report()).expect("a report always serializes");
             ok("application/json", json.into())
         }),

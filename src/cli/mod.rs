@@ -7,6 +7,7 @@ mod fsck;
 mod init;
 mod layout;
 mod login;
+mod restore_map;
 mod salvage;
 mod status;
 mod tally;
@@ -93,7 +94,16 @@ enum ClusterCommand {
     Init(init::InitArgs),
     /// Move a node's slots and replicas to the others; returns when it is safe to stop
     Drain(drain::DrainArgs),
-    /// Show members, slots, memory and replica health
+    /// Give the nodes' newest map back to a metadata store that lost it or was rolled back
+    ///
+    /// The nodes must be running, or waiting at their start. Nothing is changed if the store has the
+    /// newest map already.
+    #[command(
+        before_help = "Example:\n  ramlog cluster restore-map --config /etc/ramlog/ramlog.toml"
+    )]
+    RestoreMap(restore_map::RestoreMapArgs),
+    /// Show members, slots and memory, and why the cluster is not ok, if it is not
+    #[command(before_help = "Example:\n  ramlog cluster status --server 10.0.0.1:11211 --wait 300")]
     Status(status::StatusArgs),
     /// Accept the loss of the newest writes of dead masters whose recovery is stuck
     ///
@@ -107,7 +117,7 @@ pub fn main() -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             let _ = writeln!(std::io::stderr(), "error: {error:#}");
-            ExitCode::FAILURE
+            error.downcast_ref().map_or(ExitCode::FAILURE, status::NotOk::exit_code)
         }
     }
 }
@@ -119,6 +129,7 @@ fn run(command: Command) -> Result<()> {
         Command::Cluster(ClusterCommand::Up(args)) => block_on(up::run(args)),
         Command::Cluster(ClusterCommand::Init(args)) => init::run(args),
         Command::Cluster(ClusterCommand::Drain(args)) => block_on(drain::run(args)),
+        Command::Cluster(ClusterCommand::RestoreMap(args)) => block_on(restore_map::run(args)),
         Command::Cluster(ClusterCommand::Status(args)) => block_on(status::run(args)),
         Command::Cluster(ClusterCommand::Salvage(args)) => block_on(salvage::run(args)),
         Command::Backup(args) => block_on(backup::run(args)),

@@ -1,12 +1,20 @@
 //! `ramlog cluster status`.
 
 use std::io::Write;
+use std::process::ExitCode;
+use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::Args;
+use tokio::time::Instant;
 
-use super::client::DEFAULT_SERVER;
+use super::client::{DEFAULT_SERVER, Dialer};
 use super::login::LoginFlags;
+use crate::cluster::Status;
+
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// A question that is under way at the end of `--wait` gets this much longer.
+const LAST_ANSWER_LIMIT: Duration = Duration::from_secs(2);
 
 #[derive(Args)]
 pub struct StatusArgs {
@@ -18,16 +26,70 @@ pub struct StatusArgs {
     #[arg(long)]
     json: bool,
 
+    /// Exit with 3 if the cluster is degraded, and with 4 if it is unavailable
+    #[arg(long)]
+    check: bool,
+
+    /// Wait until the cluster is ok, also for the node to answer; then exit as with --check
+    #[arg(long, value_name = "SECONDS", num_args = 0..=1, default_missing_value = "300")]
+    wait: Option<u32>,
+
     #[command(flatten)]
     login: LoginFlags,
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("the cluster is {state}")]
+pub struct NotOk {
+    state: String,
+}
+
+impl NotOk {
+    /// 1 means that there was no answer, and 2 a wrong flag.
+    pub fn exit_code(&self) -> ExitCode {
+        ExitCode::from(if self.state == "degraded" { 3 } else { 4 })
+    }
+}
+
 pub async fn run(args: StatusArgs) -> Result<()> {
-    let status = args.login.dialer()?.connect(&args.server).await?.cluster_status().await?;
+    let dialer = args.login.dialer()?;
+    let status = match args.wait {
+        Some(seconds) => {
+            wait_for_ok(&dialer, &args.server, Duration::from_secs(seconds.into())).await?
+        }
+        None => ask(&dialer, &args.server).await?,
+    };
     let mut out = std::io::stdout().lock();
     if args.json {
-        return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&status)?)?);
+        writeln!(out, "{}", serde_json::to_string_pretty(&status)?)?;
+    } else {
+        print_table(&status, &mut out)?;
     }
+    if (args.check || args.wait.is_some()) && status.state != "ok" {
+        return Err(NotOk { state: status.state }.into());
+    }
+    Ok(())
+}
+
+async fn ask(dialer: &Dialer, server: &str) -> Result<Status> {
+    dialer.connect(server).await?.cluster_status().await
+}
+
+/// The first status that is `ok`, or else the last answer within `timeout`.
+async fn wait_for_ok(dialer: &Dialer, server: &str, timeout: Duration) -> Result<Status> {
+    let deadline = Instant::now() + timeout;
+    loop {
+        let answer =
+            tokio::time::timeout_at(deadline + LAST_ANSWER_LIMIT, ask(dialer, server)).await;
+        let answer = answer.with_context(|| format!("no answer from {server}"))?;
+        if answer.as_ref().is_ok_and(|status| status.state == "ok") || Instant::now() >= deadline {
+            return answer;
+        }
+        tokio::time::sleep(POLL_INTERVAL).await;
+    }
+}
+
+fn print_table(status: &Status, out: &mut impl Write) -> Result<()> {
     writeln!(
         out,
         "{}: {} of {} nodes up, {} of {} slots served, {} segments short of {} replicas\n",

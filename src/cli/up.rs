@@ -1,5 +1,6 @@
 //! `ramlog cluster up`: a process for each node, on this machine.
 
+use std::collections::BTreeSet;
 use std::fs::OpenOptions;
 use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
@@ -27,6 +28,8 @@ use crate::sys::process::{StopSignals, hangup};
 const STOP_LIMIT: Duration = Duration::from_secs(20);
 const MAX_STATUS_LEN: u64 = 16 << 20;
 const REPORT_INTERVAL: Duration = Duration::from_secs(5);
+/// Once every slot is served and none moves, how long the nodes get to find that all is replicated.
+const READY_LIMIT: Duration = Duration::from_secs(2);
 
 #[derive(Args)]
 pub struct UpArgs {
@@ -57,6 +60,16 @@ pub struct UpArgs {
     /// Flags of `ramlog serve`, for every node
     #[arg(last = true)]
     flags: Vec<String>,
+}
+
+/// What a node says of itself on its HTTP port.
+enum Answer {
+    /// It has not joined, for this reason.
+    Starting(String),
+    Joined {
+        status: Box<Status>,
+        is_ready: bool,
+    },
 }
 
 struct Node {
@@ -127,30 +140,38 @@ async fn supervise(layouts: Vec<NodeLayout>, nodes: &mut Vec<Node>) -> Result<()
 
 async fn wait_until_ready(nodes: &mut [Node]) -> Result<()> {
     let mut report_at = Instant::now() + REPORT_INTERVAL;
+    let mut last_unserved = Instant::now();
     loop {
-        let (count, mut ready, mut problems) = (nodes.len(), true, Vec::new());
+        let count = nodes.len();
+        let mut all_serve = true;
+        let mut all_ready = true;
+        let mut problems = BTreeSet::new();
         for node in nodes.iter_mut() {
             if let Some(status) = node.process.try_wait()? {
                 bail!(node.failure(status));
             }
-            let status =
-                tokio::time::timeout(REPORT_INTERVAL, node.cluster_status()).await.ok().flatten();
-            ready &= status
-                .as_ref()
-                .is_some_and(|status| status.nodes_up >= count && status.state != "unavailable");
-            problems.extend(status.into_iter().flat_map(|status| status.problems));
+            match tokio::time::timeout(REPORT_INTERVAL, node.ask()).await.ok().flatten() {
+                Some(Answer::Joined { status, is_ready }) => {
+                    all_serve &= status.nodes_up >= count && status.state != "unavailable";
+                    all_ready &= is_ready || status.slots_moving > 0;
+                    problems.extend(status.problems);
+                }
+                Some(Answer::Starting(reason)) => {
+                    all_serve = false;
+                    problems.insert(format!("{}: {reason}", node.layout.name));
+                }
+                None => all_serve = false,
+            }
         }
-        if ready {
+        if !all_serve {
+            last_unserved = Instant::now();
+        } else if all_ready || last_unserved.elapsed() >= READY_LIMIT {
             return Ok(());
         }
         if Instant::now() >= report_at {
             report_at = Instant::now() + REPORT_INTERVAL;
-            say(
-                std::io::stderr(),
-                &[&["waiting for every slot to be served".to_owned()], &*problems]
-                    .concat()
-                    .join("\n  "),
-            );
+            let lines: String = problems.iter().map(|problem| format!("\n  {problem}")).collect();
+            say(std::io::stderr(), &format!("waiting for every slot to be served{lines}"));
         }
         tokio::time::sleep(Duration::from_millis(25)).await;
     }
@@ -215,17 +236,22 @@ impl Node {
     }
 
     /// Over HTTP, which needs neither a password nor a certificate.
-    async fn cluster_status(&self) -> Option<Status> {
+    async fn ask(&self) -> Option<Answer> {
         let (mut stream, mut response) =
             (TcpStream::connect(self.layout.config.http?).await.ok()?, String::new());
         stream.write_all(b"GET /status.json HTTP/1.0\r\n\r\n").await.ok()?;
         stream.take(MAX_STATUS_LEN).read_to_string(&mut response).await.ok()?;
-        let mut report: serde_json::Value =
-            serde_json::from_str(response.split_once("\r\n\r\n")?.1).ok()?;
+        let (head, body) = response.split_once("\r\n\r\n")?;
+        if head.split(' ').nth(1) == Some("503") {
+            return Some(Answer::Starting(body.lines().next()?.into()));
+        }
+        let mut report: serde_json::Value = serde_json::from_str(body).ok()?;
         // Whatever else has the port must not be taken for the node.
         let is_node =
             report["stats"]["general"]["pid"].as_str()?.parse().ok() == Some(self.process.id()?);
-        serde_json::from_value(report.get_mut("cluster").filter(|_| is_node)?.take()).ok()
+        let status = report.get_mut("cluster").filter(|_| is_node)?.take();
+        let status = serde_json::from_value(status).ok()?;
+        Some(Answer::Joined { status, is_ready: report["not_ready"].is_null() })
     }
 
     async fn stop(&mut self) {

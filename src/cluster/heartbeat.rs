@@ -23,12 +23,8 @@ impl Cluster {
         let ids = |peers: &[Peer]| peers.iter().map(|peer| peer.id).collect::<Vec<_>>();
         let mut known = self.directory.revision();
         let mut peers = self.adopt_map(master, &known.map);
-        let mut detector = Detector::new(
-            timeout,
-            &ids(&peers),
-            self.options.cold_start_wait,
-            self.clock.monotonic(),
-        );
+        let mut detector =
+            Detector::new(timeout, &ids(&peers), self.cold_start_grace, self.clock.monotonic());
         let mut ticks = tokio::time::interval(Detector::interval(timeout));
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let (mut pings, mut pinged, mut verdict) = (FuturesUnordered::new(), BTreeSet::new(), None);
@@ -75,8 +71,13 @@ impl Cluster {
         reply: Option<Reply>,
     ) -> bool {
         match reply {
-            Some((Response::Pong(health), map)) => {
-                self.directory.hear(health.revision, &map);
+            Some((Response::Pong(mut health), map)) => {
+                if self.directory.hear(health.map, &map).is_err() {
+                    // The same ids may mean other members there, so it counts as silent.
+                    return false;
+                }
+                self.progress.record(id, health.progress);
+                master.replication.on_lost(std::mem::take(&mut health.lost_replicas));
                 master.store.raise_floor(id.0, health.floor);
                 master.replication.on_granted(id, sent_at);
                 if health.phase != Phase::Serving {
@@ -98,6 +99,10 @@ impl Cluster {
         *self.misses.lock() = detector.misses();
         self.detours.set_if(detector.detours(), |new, old| new != old);
         master.store.raise_floor(master.id.0, master.tickets.floor());
+        if !self.has_been_ready.load(Relaxed) {
+            // The node becomes ready at the first moment that allows it, whether or not anyone asks.
+            self.not_ready();
+        }
         let healths = self.healths.lock();
         master.set_backup_leaving(
             healths.iter().any(|(&id, health)| health.phase != Phase::Serving && map.is_alive(id)),
@@ -114,7 +119,7 @@ impl Cluster {
 
     /// Acts on a new map, and returns the other live members.
     fn adopt_map(&self, master: &Master, map: &ClusterMap) -> Vec<Peer> {
-        if !map.is_alive(master.id) {
+        if !map.alive().any(|member| member.id == master.id && member.name == self.options.name) {
             master.replication.deposed.cancel();
         }
         let peers: Vec<_> = map
@@ -128,6 +133,7 @@ impl Cluster {
         self.transport.set_members(master.id, &peers);
         // A dead master's last health tells its successors how much there is to load.
         self.healths.lock().retain(|&id, _| !map.is_recovered(id));
+        self.progress.forget_recovered(map);
         let dead = master.store.floors().into_iter().filter(|&(id, _)| map.is_dead(MasterId(id)));
         dead.for_each(|(id, _)| master.store.raise_floor(id, u64::MAX));
         peers

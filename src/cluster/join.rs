@@ -3,14 +3,16 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tokio::time::Instant;
 
 use super::Cluster;
+use super::local::KeptMap;
 use super::map::{ClusterMap, Member, Standing};
 use crate::config::{ClusterConfig, Config};
+use crate::replication::REPLICA_DIR;
 use crate::transport::{MasterId, Probe, Transport};
 
 /// In failure timeouts: how long a node that reaches few of the others waits before it joins anyway.
@@ -69,6 +71,17 @@ pub async fn check_welcome(
         }
         None => Ok(()),
     }
+}
+
+/// Fails if the node has replicas of a master that `map` does not know yet. Where the node has kept no
+/// map, as at its first start after an upgrade, that is the only sign of a store that was rolled back.
+pub fn check_replicas(map: &ClusterMap, kept: &KeptMap, config: &Config) -> Result<()> {
+    ensure!(
+        kept.recollection().highest_master < Some(MasterId(map.next_master)),
+        "{} is newer than the map in the metadata store; put the latest map back, or remove that directory to start this node empty",
+        config.data_dir.join(REPLICA_DIR).display()
+    );
+    Ok(())
 }
 
 impl Cluster {

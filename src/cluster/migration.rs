@@ -102,7 +102,7 @@ impl Cluster {
             let known = self.directory.revision();
             let beyond_share = known.map.next_move(master.id, false).is_none();
             let Some((donor, _)) = known.map.next_move(master.id, beyond_share) else {
-                self.setbacks.lock().remove(&None);
+                *self.no_room.lock() = None;
                 self.directory.changed(known.number).await;
                 continue;
             };
@@ -174,16 +174,12 @@ impl Cluster {
             };
             taken = self.directory.update(take).await.is_ok_and(|taken| taken.is_some());
         }
-        if fits {
-            self.setbacks.lock().remove(&None);
-        } else {
-            self.report(
-                None,
-                format!(
-                    "{} has no room for more of the slots of {}",
-                    self.options.name, donor.name
-                ),
-            );
+        let name = &self.options.name;
+        let no_room =
+            (!fits).then(|| format!("{name} has no room for more of the slots of {}", donor.name));
+        let before = std::mem::replace(&mut *self.no_room.lock(), no_room.clone());
+        if let Some(report) = no_room.filter(|report| before.as_ref() != Some(report)) {
+            tracing::warn!("{report}");
         }
         taken
     }

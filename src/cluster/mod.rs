@@ -4,21 +4,27 @@ mod archives;
 mod census;
 mod detector;
 mod directory;
+mod health;
 mod heartbeat;
 mod join;
 mod lending;
+mod local;
 mod map;
 mod master;
 mod metadata;
 mod migration;
+mod own_health;
 mod pace;
+mod restore;
 mod router;
 mod routing;
 mod serve;
 mod service;
 #[cfg(test)]
 mod simulation;
+mod start;
 mod status;
+mod survey;
 mod takeover;
 mod tickets;
 
@@ -28,33 +34,41 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use parking_lot::{Mutex, RwLock};
 
+pub use directory::MapReplaced;
+pub use local::KeptMap;
 pub use metadata::{MetadataStore, check_metadata_file, is_metadata_file, open_metadata};
+pub use restore::{MapRestore, Restored};
 pub use routing::Routing;
 pub use service::ClusterService;
 pub use status::{SlotRun, Status};
 
 use crate::config::{ClusterConfig, Config};
-use crate::index::Seed;
 use crate::log::LogPosition;
 use crate::persist::{Checkpoints, PersistOptions};
-use crate::replication::Backup;
+use crate::replication::{Backup, REPLICA_DIR};
 use crate::store::Store;
 use crate::sys::{Clock, Disk, Watched, blocking};
 use crate::tier::{DataSet, Tier};
-use crate::transport::{Health, MasterId, Phase, Transport};
+use crate::transport::{Health, MasterId, Phase, Transport, Trouble};
 use census::Findings;
 use detector::{Detector, Detours};
 use directory::Directory;
+use local::KnownProgress;
 use map::{ClusterMap, Member, Placement, Standing};
 use master::Master;
 
 /// How long a stopping node gives each of: its requests, its backups, and other stopping nodes.
 const STOP_LIMIT: Duration = Duration::from_secs(3);
+
+/// How often a node tells silent members of itself while the metadata store lacks the map.
+const CALL_OUT_INTERVAL: Duration = Duration::from_millis(250);
+/// If entering the map takes this long, the node checks for what would keep it out for good.
+const SLOW_JOIN: Duration = Duration::from_secs(1);
 
 const SLOTS_MOVE: &str = "slots are moving to or from this node; try again later";
 
@@ -64,6 +78,11 @@ pub struct Environment {
     pub disk: Arc<dyn Disk>,
     pub transport: Arc<dyn Transport>,
     pub metadata: Arc<dyn MetadataStore>,
+    pub kept: Arc<KeptMap>,
+    /// Where the node says why it cannot join yet, for as long as that is so.
+    pub waiting: Arc<Watched<Option<String>>>,
+    /// Differs after each start of the machine.
+    pub boot_id: String,
     pub random: fastrand::Rng,
 }
 
@@ -74,6 +93,9 @@ pub struct Cluster {
     transport: Arc<dyn Transport>,
     random: Mutex<fastrand::Rng>,
     directory: Directory,
+    progress: Arc<KnownProgress>,
+    /// How long the members that were there at the start may stay silent at first.
+    cold_start_grace: Duration,
     backup: Arc<Backup>,
     pub checkpoints: Arc<Checkpoints>,
     pub tier: Arc<Tier>,
@@ -88,8 +110,12 @@ pub struct Cluster {
     /// The members that this node has not heard for a while, and the ways round to those that are silent.
     misses: Mutex<Vec<MasterId>>,
     detours: Watched<Detours>,
-    /// Why slots are not coming here: from some master, or from any.
-    setbacks: Mutex<BTreeMap<Option<MasterId>, String>>,
+    /// Why slots are not coming here, by the master that they are to come from.
+    setbacks: Mutex<BTreeMap<MasterId, Trouble>>,
+    /// Why this node takes no more slots although it has less than its share.
+    no_room: Mutex<Option<String>>,
+    /// Whether, at some moment since this process started, it was safe to stop another node.
+    has_been_ready: AtomicBool,
     recoveries: AtomicU64,
     migrations: AtomicU64,
 }
@@ -101,22 +127,10 @@ impl Cluster {
         options: ClusterConfig,
         mut environment: Environment,
     ) -> Result<Arc<Self>> {
-        let replica_dir = config.data_dir.join("replicas");
-        let directory = Directory::open(environment.metadata, || {
-            ensure!(
-                environment.disk.list(&replica_dir).map_or_else(
-                    |error| error.kind() == std::io::ErrorKind::NotFound,
-                    |files| files.is_empty()
-                ),
-                "{} is from an earlier run, but the metadata store is empty; put {} back, or remove that directory to start afresh",
-                replica_dir.display(),
-                options.metadata
-            );
-            Ok(ClusterMap::new(Seed(environment.random.u64(..)), options.initial_nodes))
-        });
-        let directory = directory.await?;
-        join::check_welcome(&directory.map(), &*environment.transport, &options).await?;
-        let (seed, clock) = (directory.map().seed, environment.clock);
+        let agreed = start::agree_on_map(&config, &options, &mut environment).await?;
+        join::check_welcome(&agreed.map, &*environment.transport, &options).await?;
+        let seed = agreed.map.seed;
+        let clock = environment.clock;
         let checkpoints = Checkpoints::without_command_log(
             environment.disk.clone(),
             clock.clone(),
@@ -124,9 +138,21 @@ impl Cluster {
         )?;
         let (disk, random) = (environment.disk.clone(), environment.random.fork());
         let tier = Tier::open(disk, &*clock, &config, DataSet::Durable(seed), random)?;
+        let disk = environment.disk;
+        let replica_dir = config.data_dir.join(REPLICA_DIR);
         let backup =
-            Backup::open(environment.disk, clock.clone(), replica_dir, seed, options.backup_fsync)?;
-        let id = directory.insist(|map| map.join(join::new_member(&config, &options))).await;
+            Backup::open(disk.clone(), clock.clone(), replica_dir, seed, options.backup_fsync)?;
+        join::check_replicas(&agreed.map, &environment.kept, &config)?;
+        let progress =
+            KnownProgress::open(disk, &config.data_dir, &agreed.map, environment.boot_id)?;
+        let writer = environment.random.u32(..);
+        let directory =
+            Directory::new(environment.metadata, Some(environment.kept), agreed.map, writer);
+        let id = tokio::select! {
+            biased;
+            id = directory.insist(|map| map.join(join::new_member(&config, &options))) => id,
+            error = tokio::time::sleep(SLOW_JOIN).then(|()| directory.follow()) => return Err(error),
+        };
         let map = directory.map();
         backup.observe(map.alive().map(|member| member.id).collect(), map.next_master);
         let master = Master::start(id, &config, &options, seed, clock.clone())
@@ -138,6 +164,8 @@ impl Cluster {
             transport: environment.transport,
             random: Mutex::new(environment.random),
             directory,
+            progress,
+            cold_start_grace: agreed.grace,
             backup,
             checkpoints: Arc::new(checkpoints),
             tier,
@@ -147,6 +175,8 @@ impl Cluster {
             draining: AtomicBool::new(false),
             healths: Mutex::default(),
             setbacks: Mutex::default(),
+            no_room: Mutex::default(),
+            has_been_ready: AtomicBool::new(false),
             misses: Mutex::default(),
             detours: Watched::default(),
             recoveries: AtomicU64::new(0),
@@ -172,17 +202,49 @@ impl Cluster {
             }
             address => address,
         };
-        let addresses: Vec<_> = map.alive().map(reachable).collect();
-        // Joins and deaths, added up.
-        (2 * map.next_master - addresses.len() as u64, addresses)
+        (map.joins_and_deaths(), map.alive().map(reachable).collect())
     }
 
-    /// Plays this node's part for as long as it is polled. Returns only if it cannot go on.
+    /// Plays this node's part for as long as it is polled. Returns only if it cannot go on. After
+    /// the error `MapReplaced`, a new process can.
     pub async fn run(self: Arc<Self>) -> Result<()> {
-        tokio::select! {
+        let upkeep = FuturesUnordered::from_iter([
+            self.drop_recovered_replicas().boxed(),
+            self.watch_disk().boxed(),
+            self.keep_saving_progress().boxed(),
+            self.call_out().boxed(),
+        ]);
+        let error = tokio::select! {
             biased;
-            failed = self.act() => failed,
-            _ = async { tokio::join!(biased; self.directory.follow(), self.drop_recovered_replicas()) } => unreachable!(),
+            failed = self.act() => return failed,
+            error = self.directory.follow() => error,
+            _ = upkeep.count() => unreachable!("upkeep never ends"),
+        };
+        if error.is::<MapReplaced>() && !self.directory.map().is_founded() {
+            // They hold the empty logs of a cluster that never began, and would stop the next start.
+            self.backup.forget(|_| true).await?;
+        }
+        Err(error)
+    }
+
+    /// A node that starts with an empty disk beside an empty store knows of no other. So while the
+    /// store is in trouble, this node makes itself known wherever a member is silent.
+    async fn call_out(&self) {
+        loop {
+            tokio::time::sleep(CALL_OUT_INTERVAL).await;
+            if self.directory.store_error().is_some() {
+                let map = self.directory.map();
+                let misses = self.misses.lock().clone();
+                let silent = misses.iter().filter_map(|&id| Some(map.member(id)?.peer_address));
+                let caller = Some(self.options.advertise);
+                let calls = survey::ask_nodes(
+                    &*self.transport,
+                    Vec::from_iter(silent),
+                    caller,
+                    CALL_OUT_INTERVAL,
+                );
+                calls.count().await;
+            }
         }
     }
 
@@ -194,6 +256,7 @@ impl Cluster {
                 "this node was presumed dead and others take over its data; it joins again, empty"
             );
             self.setbacks.lock().clear();
+            *self.no_room.lock() = None;
             self.misses.lock().clear();
             let id = self.rejoin(master.id).await?;
             let seed = self.directory.map().seed;
@@ -243,13 +306,6 @@ impl Cluster {
                     tokio::time::sleep(Duration::from_secs(10)).await;
                 }
             }
-        }
-    }
-
-    /// Keeps `report` for `cluster status`, and logs it unless it is the same as before.
-    fn report(&self, about: Option<MasterId>, report: String) {
-        if self.setbacks.lock().insert(about, report.clone()).as_ref() != Some(&report) {
-            tracing::warn!("{report}");
         }
     }
 
@@ -316,6 +372,7 @@ impl Cluster {
                 "no backup confirmed the end of the log; in async mode its last writes may be lost"
             );
         }
+        self.save_progress().await;
         *self.phase.lock() = Phase::Drained;
         let interval =
             Detector::interval(self.options.failure_timeout).min(Duration::from_millis(500));
@@ -334,7 +391,9 @@ impl Cluster {
 
 /// Lets the recoveries that are under way give up their masters' newest writes, and names those.
 pub async fn allow_salvage(metadata: Arc<dyn MetadataStore>) -> Result<Vec<String>> {
-    let directory = Directory::open(metadata, || bail!("there is no cluster map")).await?;
+    let stored = metadata::read_map(&*metadata, &|stored| stored.is_some()).await?;
+    let stored = stored.context("there is no cluster map; see `ramlog cluster restore-map`")?;
+    let directory = Directory::new(metadata, None, stored.map, fastrand::u32(..));
     let allow = |map: &mut ClusterMap| {
         let sources: Vec<_> = map
             .members

@@ -6,12 +6,14 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
+use tokio::sync::SetOnce;
 use tokio::time::Instant;
 
 use super::Cluster;
 use super::archives::reply;
 use super::detector::Detours;
 use super::lending::measure;
+use super::local::KeptMap;
 use super::master::Master;
 use crate::protocol::MAX_KEY_LEN;
 use crate::store::{Command, Failure, Tickets};
@@ -22,17 +24,50 @@ use crate::transport::{CallError, MasterId, Reply, Request, Response, Service};
 /// How long a member may take over a call that no client has set a deadline for.
 pub const CALL_LIMIT: Duration = Duration::from_secs(30);
 
+/// How long a call waits for this node to finish joining. The others know of it a moment before that.
+const JOIN_LIMIT: Duration = Duration::from_millis(500);
+
+/// Answers other nodes. Until this node has joined, it can only say what it knows of the map.
 pub struct ClusterService {
-    pub cluster: Arc<Cluster>,
-    pub busy_poll: BusyPoll,
+    kept: Arc<KeptMap>,
+    cluster: Arc<SetOnce<Arc<Cluster>>>,
+    busy_poll: BusyPoll,
+}
+
+impl ClusterService {
+    pub fn new(kept: Arc<KeptMap>, busy_poll: BusyPoll) -> Self {
+        Self { kept, cluster: Arc::default(), busy_poll }
+    }
+
+    pub fn set_joined(&self, cluster: Arc<Cluster>) {
+        assert!(self.cluster.set(cluster).is_ok(), "a process joins once");
+    }
 }
 
 impl Service for ClusterService {
     fn handle(&self, to: MasterId, request: Request, payload: Bytes) -> BoxFuture<'static, Reply> {
-        if matches!(request, Request::Write { .. } | Request::Forward { .. }) {
-            self.busy_poll.on_traffic();
+        match request {
+            Request::Write { .. } | Request::Forward { .. } => self.busy_poll.on_traffic(),
+            Request::Recall { caller } => {
+                if let Some(address) = caller {
+                    self.kept.remember_caller(address);
+                }
+                let json = serde_json::to_vec(&self.kept.recollection()).expect("it serializes");
+                return std::future::ready((Response::Done, json.into())).boxed();
+            }
+            _ => {}
         }
-        self.cluster.clone().handle(to, request, payload).boxed()
+        if let Some(cluster) = self.cluster.get() {
+            return cluster.clone().handle(to, request, payload).boxed();
+        }
+        let cluster = self.cluster.clone();
+        async move {
+            match tokio::time::timeout(JOIN_LIMIT, cluster.wait()).await {
+                Ok(cluster) => cluster.clone().handle(to, request, payload).await,
+                Err(_) => (Response::Refused("the node is starting".into()), Bytes::new()),
+            }
+        }
+        .boxed()
     }
 }
 
@@ -103,15 +138,18 @@ impl Cluster {
         let response = match request {
             _ if to != here.id => return self.pass_on(to, request, payload).await,
             Request::Ping { master, revision } if backup.grant(master) => {
-                return self.pong(&here, revision);
+                return self.pong(&here, master, revision);
             }
             Request::Ping { .. } => Response::Fenced,
+            Request::Recall { .. } => unreachable!("the service answers it"),
             Request::Write { master, write } => backup.write(master, write, payload).await,
             Request::Sync { master, replica } => backup.sync(master, replica).await,
             Request::Prune { master, keep } => backup.prune(master, keep).await,
-            Request::Fence { master } => {
-                Response::Inventory(backup.fence(master).await, here.tickets.floor())
-            }
+            Request::Fence { master } => Response::Inventory {
+                inventory: backup.fence(master).await,
+                floor: here.tickets.floor(),
+                least_end: self.progress.least_end(master),
+            },
             Request::Fetch { master, of, part } => return backup.fetch(master, of, part).await,
             Request::Lookup { master, among, hashes } => {
                 return backup.look_up(master, among, hashes).await;
@@ -158,9 +196,11 @@ impl Cluster {
     }
 
     /// The map goes along to a member that is behind, which may be cut off from the metadata store.
-    fn pong(&self, master: &Master, their_revision: u64) -> Reply {
-        let (known, mut health) = (self.directory.revision(), self.health(master));
-        health.revision = known.number;
+    fn pong(&self, here: &Master, asker: MasterId, their_revision: u64) -> Reply {
+        let mut health = self.health(here);
+        let known = self.directory.revision();
+        health.map = known.map.version();
+        health.lost_replicas = self.backup.lost_replicas(asker);
         (
             Response::Pong(Box::new(health)),
             if known.number > their_revision { known.encoded } else { Bytes::new() },

@@ -1,25 +1,27 @@
 //! The cluster as this node sees it, for `stats cluster` and `ramlog cluster status`.
 
-use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
 
 use super::Cluster;
-use super::directory::Revision;
+use super::health::View;
 use super::map::{Member, Placement, Standing};
-use super::master::Master;
 use crate::index::SLOTS;
 use crate::sys::{Distribution, Latencies};
-use crate::transport::{Health, MasterId};
+use crate::transport::{MasterId, StoreFault, Trouble};
 
 #[derive(Serialize, Deserialize)]
 pub struct Status {
     /// The node that answers.
     pub node: String,
-    /// `ok`; `degraded` if data lacks replicas; `unavailable` if some of it cannot be served.
+    /// `ok` if the next failure would be survived, `unavailable` if some data cannot be served, and
+    /// else `degraded`.
     pub state: String,
+    /// `ok`, or one word for what is wrong with it.
+    #[serde(default)]
+    pub metadata_store: String,
     pub replicas: usize,
     pub nodes_up: usize,
     pub slots: usize,
@@ -29,10 +31,16 @@ pub struct Status {
     pub slots_moving: usize,
     pub under_replicated_segments: u64,
     pub members: Vec<MemberStatus>,
-    /// What keeps slots from coming to the node that answers.
+    /// Why the state is not `ok`. They are the same on every node.
+    #[serde(default)]
+    pub causes: Vec<Trouble>,
+    /// The causes as sentences, and then why the node that answers takes no more slots, if so.
     pub problems: Vec<String>,
     #[serde(default)]
     pub warnings: Vec<String>,
+    /// How many nodes ask less of their clients than others do.
+    #[serde(default)]
+    pub open_nodes: usize,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -64,38 +72,22 @@ pub struct SlotRun {
     state: &'static str,
 }
 
-/// What this node knows at one moment.
-struct View {
-    known: Revision,
-    /// Of live members.
-    healths: BTreeMap<MasterId, Health>,
-    /// Alive in the map, but heard by nobody here.
-    silent: Vec<MasterId>,
-}
-
-impl View {
-    fn is_there(&self, id: MasterId) -> bool {
-        self.known.map.is_alive(id) && !self.silent.contains(&id)
-    }
-
-    fn count(&self, matches: impl Fn(&Placement) -> bool) -> usize {
-        self.known.map.runs().filter(|(slot, _)| matches(slot)).map(|(_, len)| len).sum()
-    }
-
+impl View<'_> {
     /// Whether no slot needs the member, and every master has done without its replicas.
     fn is_drained(&self, id: MasterId) -> bool {
         let is_done = |member: &Member| {
-            let health = self.healths.get(&member.id).filter(|_| self.is_there(member.id));
-            health.is_some_and(|health| health.revision >= self.known.number && !health.rebuilding)
+            let health = self.health(member.id);
+            health
+                .is_some_and(|health| health.map.counter >= self.known.number && !health.rebuilding)
         };
         // A dead master's replicas are not copied anew, so they must not be needed either.
-        self.count(|slot| slot.master == Some(id) || !slot.is_settled()) == 0
+        self.count_slots(|slot| slot.master == Some(id) || !slot.is_settled()) == 0
             && self.known.map.alive().all(is_done)
     }
 
     fn describe(&self, member: &Member) -> MemberStatus {
         let is_there = self.is_there(member.id);
-        let health = self.healths.get(&member.id).filter(|_| is_there).cloned().unwrap_or_default();
+        let health = self.health(member.id).cloned().unwrap_or_default();
         let is_own = |slot: &Placement| is_there && slot.master == Some(member.id);
         let state = match member.standing {
             _ if !is_there => "down",
@@ -110,8 +102,8 @@ impl View {
             address: member.client_address,
             zone: member.zone.clone(),
             state: state.into(),
-            slots: self.count(|slot| is_own(slot) && slot.serving),
-            slots_recovering: self.count(|slot| is_own(slot) && !slot.is_settled()),
+            slots: self.count_slots(|slot| is_own(slot) && slot.serving),
+            slots_recovering: self.count_slots(|slot| is_own(slot) && !slot.is_settled()),
             items: health.items,
             bytes: health.item_bytes,
             room_bytes: health.room_bytes,
@@ -119,53 +111,9 @@ impl View {
             under_replicated_segments: health.under_replicated_segments,
         }
     }
-
-    /// Names the node whose death would leave the others most short of room, if any would.
-    fn warning(&self) -> Option<String> {
-        let map = &self.known.map;
-        let health = |id| self.healths.get(&id).filter(|_| self.is_there(id));
-        let room: u64 = map.takers().filter_map(health).map(|health| health.room_bytes).sum();
-        let shortfall = |member: &'_ Member| {
-            let health = health(member.id).filter(|health| health.items > 0)?;
-            let others = room - if member.takes_slots() { health.room_bytes } else { 0 };
-            (health.used_bytes > others).then(|| {
-                (health.used_bytes - others, member.name.clone(), health.used_bytes, others)
-            })
-        };
-        let (_, name, used, room) = map.alive().filter_map(shortfall).max()?;
-        let [used, room] = [used, room].map(|bytes| bytes as f64 / f64::from(1 << 20));
-        Some(format!(
-            "if {name} died, the survivors could not hold its data: it has {used:.1} MB, and they have room for {room:.1} MB"
-        ))
-    }
 }
 
 impl Cluster {
-    pub(super) fn health(&self, master: &Master) -> Health {
-        let (store, revision) = (&master.store, self.directory.number());
-        let findings = *self.findings.lock();
-        // Until they are counted again, spilled segments may have lost copies with a member.
-        let is_uncounted = findings.revision < revision;
-        let short = findings.short.max((is_uncounted && store.spilled.stubs() > 0).into());
-        Health {
-            revision,
-            misses: self.misses.lock().clone(),
-            floor: master.tickets.floor(),
-            rebuilding: master.backups_chosen_at.load(Relaxed) < revision
-                || master.replication.is_rebuilding()
-                || is_uncounted
-                || short > 0,
-            used_bytes: store.used_or_promised() as u64,
-            largest_collection_bytes: store.largest_collection() as u64,
-            items: store.index.len() as u64,
-            item_bytes: store.item_bytes() as u64,
-            room_bytes: store.room() as u64,
-            memory_bytes: store.log.geometry().memory() as u64,
-            under_replicated_segments: (master.replication.under_replicated() + short) as u64,
-            phase: *self.phase.lock(),
-        }
-    }
-
     pub fn recoveries(&self) -> u64 {
         self.recoveries.load(Relaxed)
     }
@@ -197,14 +145,42 @@ impl Cluster {
         map.runs().map(describe).collect()
     }
 
-    pub fn status(&self) -> Status {
-        let (known, master, mut healths) =
-            (self.directory.revision(), self.master(), self.healths.lock().clone());
+    fn view(&self) -> View<'_> {
+        let known = self.directory.revision();
+        let master = self.master();
+        let mut healths = self.healths.lock().clone();
         healths.insert(master.id, self.health(&master));
-        let silent = self.detours.read(|detours| {
-            detours.iter().filter(|(_, via)| via.is_none()).map(|(&id, _)| id).collect()
-        });
-        let view = View { known, healths, silent };
+        let mut detours = self.detours.read(Clone::clone);
+        detours.retain(|&id, _| known.map.is_alive(id));
+        let silent = detours.iter().filter(|(_, via)| via.is_none()).map(|(&id, _)| id).collect();
+        let unheard = detours.into_keys().collect();
+        View { options: &self.options, known, healths, unheard, silent }
+    }
+
+    /// Why this node should get no clients, if it should not.
+    pub fn not_ready(&self) -> Option<String> {
+        let view = self.view();
+        let own = view.known.map.member(self.master().id);
+        match own.filter(|own| own.standing == Standing::Up) {
+            _ if view.is_unavailable() => Some("some slots are not served".into()),
+            None => Some("the node has not joined the cluster".into()),
+            Some(own) if own.draining => Some("the node is being drained".into()),
+            Some(_) if self.has_been_ready.load(Relaxed) => None,
+            // Whoever replaces nodes one by one takes readiness as leave to stop the next.
+            Some(_) => match view.reason_to_wait() {
+                Some(trouble) => {
+                    Some(format!("it is not yet safe to stop another node: {trouble}"))
+                }
+                None => {
+                    self.has_been_ready.store(true, Relaxed);
+                    None
+                }
+            },
+        }
+    }
+
+    pub fn status(&self) -> Status {
+        let view = self.view();
         let all = &view.known.map.members;
         let is_latest =
             |old: &&Member| all.iter().all(|new| new.name != old.name || new.id <= old.id);
@@ -212,30 +188,32 @@ impl Cluster {
             all.iter().filter(is_latest).map(|member| view.describe(member)).collect();
         members.sort_by_key(|member| member.address);
 
-        let nodes_up =
-            members.iter().filter(|member| !["down", "joining"].contains(&&*member.state)).count();
-        let slots_unavailable = SLOTS - members.iter().map(|member| member.slots).sum::<usize>();
-        let under_replicated_segments =
-            members.iter().map(|member| member.under_replicated_segments).sum();
-        let state = if slots_unavailable > 0 || nodes_up <= self.options.min_replicas {
+        let causes = view.troubles();
+        let state = if view.is_unavailable() {
             "unavailable"
-        } else if under_replicated_segments > 0 || nodes_up <= self.options.replicas {
-            "degraded"
-        } else {
+        } else if causes.is_empty() {
             "ok"
+        } else {
+            "degraded"
         };
+        let mut problems: Vec<_> = causes.iter().map(Trouble::to_string).collect();
+        problems.extend(self.no_room.lock().clone());
+        let open_nodes = view.open_nodes();
         Status {
             node: self.options.name.clone(),
             state: state.into(),
+            metadata_store: view.store_fault().map_or("ok", StoreFault::word).into(),
             replicas: self.options.replicas,
-            nodes_up,
+            nodes_up: view.nodes_up(),
             slots: SLOTS,
-            slots_unavailable,
-            slots_moving: view.count(|slot| slot.master.is_some() && !slot.is_settled()),
-            under_replicated_segments,
+            slots_unavailable: view.unserved_slots(),
+            slots_moving: view.count_slots(|slot| slot.master.is_some() && !slot.is_settled()),
+            under_replicated_segments: members.iter().map(|it| it.under_replicated_segments).sum(),
             members,
-            problems: self.setbacks.lock().values().cloned().collect(),
-            warnings: view.warning().into_iter().collect(),
+            causes,
+            problems,
+            open_nodes: open_nodes.len(),
+            warnings: view.lack_of_room().into_iter().chain(open_nodes).collect(),
         }
     }
 }

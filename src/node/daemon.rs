@@ -17,7 +17,10 @@ const DETACHED: &str = "RAMLOG_DETACHED";
 /// True in the copy.
 pub fn detach() -> Result<bool> {
     if std::env::var_os(DETACHED).is_some() {
-        unistd::setsid()?;
+        // A process that has started itself again has its session already.
+        if unistd::getsid(None)? != unistd::getpid() {
+            unistd::setsid()?;
+        }
         return Ok(true);
     }
     let mut command = Command::new(std::env::current_exe()?);

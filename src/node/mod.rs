@@ -3,6 +3,7 @@
 mod announce;
 mod daemon;
 mod files;
+mod member;
 
 use std::hash::BuildHasher;
 use std::io;
@@ -20,8 +21,8 @@ pub use files::lock_dir;
 
 use crate::admin;
 use crate::cleaner::CleanerThreads;
-use crate::cluster::{Cluster, ClusterService, Environment, open_metadata};
-use crate::config::{ClusterConfig, Config, Durability, LogFormat};
+use crate::cluster::{MapReplaced, open_metadata};
+use crate::config::{Config, Durability, LogFormat};
 use crate::index::Seed;
 use crate::persist::Persistence;
 use crate::server::{Access, Alone, Backend, Listener, Server};
@@ -29,7 +30,7 @@ use crate::store::{Store, StoreOptions};
 use crate::sys::process::{StopSignals, raise_file_limit};
 use crate::sys::{BusyPoll, SystemClock, SystemDisk, Verbosity, blocking};
 use crate::tier::{DataSet, Tier};
-use crate::transport::{Credentials, Quic};
+use crate::transport::Credentials;
 use files::PidFile;
 
 /// How long requests that are under way at a stop get to finish.
@@ -59,7 +60,10 @@ pub fn run(config: Config) -> Result<()> {
     let runtime = event_loop()?;
     let result = runtime.block_on(serve(Arc::new(config), access, verbosity));
     runtime.shutdown_background();
-    result
+    match result {
+        Err(error) if error.is::<MapReplaced>() => member::start_again(&error),
+        result => result,
+    }
 }
 
 async fn serve(config: Arc<Config>, access: Access, verbosity: Verbosity) -> Result<()> {
@@ -89,7 +93,8 @@ async fn serve(config: Arc<Config>, access: Access, verbosity: Verbosity) -> Res
         (JoinSet::new(), None, None, None);
     let backend = if let Some(options) = &config.cluster {
         let joined = tokio::select! {
-            joined = join(&config, options, random, busy_poll.clone()) => joined?,
+            joined = member::join(&config, options, random, busy_poll.clone(), &subject) => joined?,
+            never = member::turn_clients_away(&listeners, &subject) => match never {},
             () = signals.received() => return Ok(()),
         };
         member.spawn(joined.clone().run());
@@ -123,7 +128,7 @@ async fn serve(config: Arc<Config>, access: Access, verbosity: Verbosity) -> Res
     let tier = backend.tier().clone();
     let server =
         Server::new(config.clone(), access, backend, verbosity, start_workers(&config, busy_poll)?);
-    subject.get_or_init(|| server.clone());
+    subject.server.get_or_init(|| server.clone());
     announce::announce(&config, &listeners);
     let mut accepting: JoinSet<_> =
         listeners.into_iter().map(|listener| server.clone().accept(listener)).collect();
@@ -192,27 +197,6 @@ fn start_tier(
     let (runtime, work) = (event_loop()?, tier.clone().run_alone(store.clone()));
     std::thread::Builder::new().name("tier".into()).spawn(move || runtime.block_on(work))?;
     Ok(tier)
-}
-
-async fn join(
-    config: &Arc<Config>,
-    options: &ClusterConfig,
-    random: fastrand::Rng,
-    busy_poll: BusyPoll,
-) -> Result<Arc<Cluster>> {
-    let credentials = Credentials::load(&options.ca_file, &options.cert_file, &options.key_file)?;
-    let quic = Quic::bind(options.advertise, &credentials, 10 * options.failure_timeout)?;
-
-    let environment = Environment {
-        clock: Arc::new(SystemClock),
-        disk: Arc::new(SystemDisk),
-        transport: quic.clone(),
-        metadata: open_metadata(options)?,
-        random,
-    };
-    let cluster = Cluster::join(config.clone(), options.clone(), environment).await?;
-    quic.serve(options.advertise, Arc::new(ClusterService { cluster: cluster.clone(), busy_poll }));
-    Ok(cluster)
 }
 
 /// A lone worker shares this thread with the peers' traffic, so that a write crosses no thread.

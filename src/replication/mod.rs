@@ -3,5 +3,5 @@
 mod backup;
 mod master;
 
-pub use backup::{Backup, check_replica, is_replica};
+pub use backup::{Backup, DiskFault, REPLICA_DIR, check_replica, is_replica, master_of_replica};
 pub use master::{EpochLedger, Replication, ReplicationOptions};

@@ -4,13 +4,18 @@ use std::fs::Permissions;
 use std::net::SocketAddr;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 use std::{fmt, io};
 
 use anyhow::{Context, Result};
 use socket2::{Domain, SockAddr, Socket, Type};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, UnixListener};
 
 use crate::config::{Config, Encryption, Endpoint};
+
+/// How long a client that is turned away gets to send its request and to read the answer.
+const TURN_AWAY_LIMIT: Duration = Duration::from_millis(200);
 
 pub enum Listener {
     Tcp(TcpListener, Endpoint),
@@ -67,6 +72,21 @@ impl Listener {
         std::fs::set_permissions(path, Permissions::from_mode(mode))?;
         socket.listen(backlog)?;
         Ok(Self::Unix(UnixListener::from_std(socket.into())?, path.into()))
+    }
+
+    /// Answers the next client's request with an error, and ends its connection.
+    pub async fn turn_away(&self, reason: &str) {
+        let answer = async |Accepted(socket, encryption)| {
+            let mut stream = super::stream::open(socket, None).await?;
+            if encryption == Encryption::None && stream.read(&mut [0; 4096]).await? > 0 {
+                stream.write_all(format!("SERVER_ERROR {reason}\r\n").as_bytes()).await?;
+            }
+            io::Result::Ok(())
+        };
+        match self.accept().await {
+            Ok(accepted) => _ = tokio::time::timeout(TURN_AWAY_LIMIT, answer(accepted)).await,
+            Err(_) => tokio::time::sleep(TURN_AWAY_LIMIT).await,
+        }
     }
 
     pub(super) async fn accept(&self) -> io::Result<Accepted> {

@@ -17,7 +17,7 @@ pub struct Report {
     pub stats: BTreeMap<&'static str, BTreeMap<String, String>>,
     pub durability: &'static str,
     /// Why this node should get no clients, if so.
-    pub not_ready: Option<&'static str>,
+    pub not_ready: Option<String>,
     pub requests: Distribution,
     pub fsyncs: Distribution,
     pub replication: Distribution,
@@ -37,8 +37,8 @@ pub struct SegmentShare {
 }
 
 impl Server {
-    pub fn not_ready(&self) -> Option<&'static str> {
-        match &self.backend {
+    pub fn not_ready(&self) -> Option<String> {
+        let reason = match &self.backend {
             _ if self.stopping.load(SeqCst) => Some("the node is stopping"),
             Backend::Alone(Alone { persistence: Some(it), .. }) if it.has_failed() => {
                 Some("the data could not all be loaded; see the log")
@@ -46,16 +46,16 @@ impl Server {
             Backend::Alone(alone) => {
                 (!alone.store.is_writable()).then_some("the command log cannot be written")
             }
-            Backend::Cluster(cluster) => {
-                let status = cluster.status();
-                let own = status.members.iter().find(|member| member.name == status.node);
-                match own.map(|member| &*member.state) {
-                    _ if status.state == "unavailable" => Some("some slots are not served"),
-                    Some("up") => None,
-                    Some("draining" | "drained") => Some("the node is being drained"),
-                    _ => Some("the node has not joined the cluster"),
-                }
-            }
+            Backend::Cluster(cluster) => return cluster.not_ready(),
+        };
+        reason.map(String::from)
+    }
+
+    /// What is wrong with the cluster, each with what to do about it.
+    pub fn problems(&self) -> Vec<String> {
+        match &self.backend {
+            Backend::Alone(_) => Vec::new(),
+            Backend::Cluster(cluster) => cluster.status().problems,
         }
     }
 

@@ -196,6 +196,11 @@ impl Server {
         stat("node_name", &status.node);
         stat("state", &status.state);
         stat("degraded", &(status.state != "ok"));
+        let mut causes: Vec<_> = status.causes.iter().map(|trouble| trouble.cause.name()).collect();
+        causes.dedup();
+        stat("causes", &if causes.is_empty() { "none".into() } else { causes.join(",") });
+        stat("metadata_store", &status.metadata_store);
+        stat("open_nodes", &status.open_nodes);
         stat("nodes_up", &status.nodes_up);
         stat("slots_owned", &own.map_or(0, |member| member.slots));
         stat("slots_recovering", &own.map_or(0, |member| member.slots_recovering));

@@ -19,6 +19,8 @@ pub trait Disk: Send + Sync {
     fn list(&self, dir: &Path) -> io::Result<Vec<PathBuf>>;
     /// Makes the creations, renames and removals in `dir` durable.
     fn sync_dir(&self, dir: &Path) -> io::Result<()>;
+    /// How many bytes new files in `dir` could take. Fails if none can be made there.
+    fn writable_bytes(&self, dir: &Path) -> io::Result<u64>;
 }
 
 pub trait DiskFile: Send + Sync {
@@ -115,6 +117,20 @@ impl Disk for SystemDisk {
 
     fn sync_dir(&self, dir: &Path) -> io::Result<()> {
         File::open(dir).and_then(|dir| dir.sync_all()).map_err(at_path(dir))
+    }
+
+    fn writable_bytes(&self, dir: &Path) -> io::Result<u64> {
+        let usable = rustix::fs::access(dir, rustix::fs::Access::WRITE_OK);
+        let space = usable.and_then(|()| rustix::fs::statvfs(dir));
+        let space = space.map_err(|error| at_path(dir)(error.into()))?;
+        // Some file systems count neither blocks nor inodes, and give 0 for their totals.
+        Ok(if space.f_files > 0 && space.f_favail == 0 {
+            0
+        } else if space.f_blocks == 0 {
+            u64::MAX
+        } else {
+            space.f_bavail.saturating_mul(space.f_frsize)
+        })
     }
 }
 

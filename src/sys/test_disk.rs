@@ -165,6 +165,10 @@ impl Disk for TestDisk {
             .extend(state.names.clone().into_iter().filter(|(path, _)| parent(path) == dir));
         Ok(())
     }
+
+    fn writable_bytes(&self, _: &Path) -> io::Result<u64> {
+        Ok(u64::MAX)
+    }
 }
 
 impl DiskFile for TestFile {

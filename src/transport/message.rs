@@ -1,16 +1,18 @@
 //! What nodes say to each other. Any change here needs a new `WIRE_VERSION`.
 
 use std::fmt;
+use std::net::SocketAddr;
 
 use rkyv::{Archive, Deserialize, Serialize};
 
+use super::{End, Health};
 use crate::index::{KeyHash, SlotSet};
 use crate::log::SegmentId;
 use crate::store::walk::{Page, Query};
 use crate::store::{CollectionId, Command, Failure, Flush, Outcome, Span, SpillId};
 
 /// Offered in the TLS handshake, which fails between nodes that differ.
-pub const WIRE_VERSION: &[u8] = b"ramlog/2";
+pub const WIRE_VERSION: &[u8] = b"ramlog/3";
 
 /// One incarnation of a node, and its log. Never reused in a cluster.
 #[derive(
@@ -50,6 +52,11 @@ pub enum Request {
     Ping {
         master: MasterId,
         revision: u64,
+    },
+    /// What the node knows of the map, as JSON in the answer's payload. It is answered before the node
+    /// has joined, too. `caller` is where the sender can be asked in turn.
+    Recall {
+        caller: Option<SocketAddr>,
     },
     /// The payload holds the bytes.
     Write {
@@ -150,7 +157,7 @@ pub struct Keep {
 impl Request {
     pub fn lane(&self) -> Lane {
         match self {
-            Self::Ping { .. } | Self::Fence { .. } => Lane::Control,
+            Self::Ping { .. } | Self::Recall { .. } | Self::Fence { .. } => Lane::Control,
             Self::Fetch { part, .. } if !part.is_urgent() => Lane::Bulk,
             Self::Borrow { loan: Loan::Items { .. }, .. } => Lane::Bulk,
             Self::Spill(_) | Self::ReadSpilled { entry: None, .. } | Self::Census => Lane::Bulk,
@@ -231,8 +238,13 @@ pub enum Response {
     },
     /// The sender is presumed dead, and is being replaced.
     Fenced,
-    /// With the floor of the node that answers.
-    Inventory(Inventory, u64),
+    Inventory {
+        inventory: Inventory,
+        /// The node that answers will never again send a lower ticket.
+        floor: u64,
+        /// It knows that the master's log came at least this far.
+        least_end: End,
+    },
     /// The payload holds the entries.
     Fetched {
         len: u32,
@@ -280,37 +292,6 @@ pub struct Census {
     /// By its store, and by its snapshot.
     pub needed: Vec<SpillId>,
     pub named: Vec<SpillId>,
-}
-
-#[derive(Clone, Debug, Default, Archive, Serialize, Deserialize)]
-pub struct Health {
-    /// Of its map.
-    pub revision: u64,
-    /// The members that it has not heard for a while.
-    pub misses: Vec<MasterId>,
-    /// It will never again send a lower ticket.
-    pub floor: u64,
-    /// Its log could need a replica that it has given up, or that this map would have it give up.
-    pub rebuilding: bool,
-    /// What counts against its capacity.
-    pub used_bytes: u64,
-    /// The most that any one of its collections has held.
-    pub largest_collection_bytes: u64,
-    pub items: u64,
-    pub item_bytes: u64,
-    pub room_bytes: u64,
-    pub memory_bytes: u64,
-    pub under_replicated_segments: u64,
-    pub phase: Phase,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Archive, Serialize, Deserialize)]
-pub enum Phase {
-    #[default]
-    Serving,
-    /// Stopping, and still in need of its backups.
-    Draining,
-    Drained,
 }
 
 #[derive(Clone, Debug, Archive, Serialize, Deserialize)]

@@ -2,6 +2,7 @@
 
 mod answer;
 mod frame;
+mod health;
 mod link;
 mod message;
 mod quic;
@@ -14,6 +15,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 
+pub use health::*;
 pub use message::*;
 pub use quic::Quic;
 pub use tcp_tls::{Trust, acceptor, connector};
@@ -55,6 +57,15 @@ pub trait Transport: Send + Sync {
         lane: Lane,
         request: Request,
         payload: Bytes,
+        limit: Duration,
+    ) -> BoxFuture<'static, Result<Reply, CallError>>;
+
+    /// Sends one request on a connection of its own, to whichever node is at `address`. Neither side
+    /// needs to be a member.
+    fn call_once(
+        &self,
+        address: SocketAddr,
+        request: Request,
         limit: Duration,
     ) -> BoxFuture<'static, Result<Reply, CallError>>;
 

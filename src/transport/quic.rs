@@ -111,7 +111,7 @@ impl Quic {
         }))
     }
 
-    /// Starts answering other nodes, which know this one by `address`. Must precede any call.
+    /// Starts answering other nodes, which know this one by `address`. Must precede any `call`.
     pub fn serve(&self, address: SocketAddr, service: Arc<dyn Service>) {
         assert!(
             self.local.set((address, Arc::downgrade(&service))).is_ok(),
@@ -212,6 +212,24 @@ impl Transport for Quic {
         tokio::time::timeout(limit, answer)
             .map(|answer| answer.ok().and_then(Result::ok).unwrap_or(Err(CallError::Unanswered)))
             .boxed()
+    }
+
+    fn call_once(
+        &self,
+        address: SocketAddr,
+        request: Request,
+        limit: Duration,
+    ) -> BoxFuture<'static, Result<Reply, CallError>> {
+        let connecting = self.endpoint.connect(address, NODE_NAME);
+        let link = Link::open(&self.runtime, async { Ok((connecting?.await?, JoinSet::new())) });
+        let nobody = MasterId::default();
+        let lane = request.lane();
+        let question = Question { call: 1, from: nobody, to: nobody, request };
+        async move {
+            let answer = tokio::time::timeout(limit, link.call(lane, question, Bytes::new())).await;
+            answer.ok().and_then(Result::ok).unwrap_or(Err(CallError::Unanswered))
+        }
+        .boxed()
     }
 
     fn probe(&self, address: SocketAddr, limit: Duration) -> BoxFuture<'static, Probe> {

@@ -3,6 +3,7 @@
 //! It is one record in the metadata store, so each change to it is one compare-and-swap.
 
 mod balance;
+mod lineage;
 mod stored;
 #[cfg(test)]
 mod tests;
@@ -10,11 +11,13 @@ mod tests;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::index::{SLOTS, Seed, Slot, SlotSet};
 use crate::log::SegmentId;
-use crate::transport::{MasterId, Peer};
+use crate::transport::{End, MasterId, Peer};
+use lineage::Lineage;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -24,13 +27,6 @@ pub enum Standing {
     Up,
     /// For good: the node can only come back as a new member.
     Dead,
-}
-
-/// Where a dead master's log ends.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct End {
-    pub segment: SegmentId,
-    pub len: u32,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -49,7 +45,7 @@ pub struct Member {
     pub epoch: u64,
     /// How long it may serve reads after a backup's grant.
     pub lease_ms: u64,
-    /// Fixed by its first successor, so that every recovery sees the same writes.
+    /// Where its log ends, once it is dead. Its first successor fixes that, so that every recovery sees the same writes.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub end: Option<End>,
     /// The operator accepts the loss of this dead master's newest writes.
@@ -101,7 +97,10 @@ impl Placement {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ClusterMap {
+    /// Seeds the hash of keys. It is drawn at random, and is also the cluster's id.
     pub seed: Seed,
+    #[serde(default)]
+    lineage: Lineage,
     pub initial_nodes: usize,
     pub next_master: u64,
     /// By rising id.
@@ -114,11 +113,35 @@ impl ClusterMap {
     pub fn new(seed: Seed, initial_nodes: usize) -> Self {
         Self {
             seed,
+            lineage: Lineage::default(),
             initial_nodes,
             next_master: 1,
             members: Vec::new(),
             slots: vec![Placement::default(); SLOTS],
         }
+    }
+
+    pub fn encode(&self) -> Bytes {
+        serde_json::to_vec(self).expect("a map always serializes").into()
+    }
+
+    pub fn decode(json: &[u8]) -> serde_json::Result<Self> {
+        serde_json::from_slice(json)
+    }
+
+    /// Whether the slots have been given out. Until then the cluster has no data.
+    pub fn is_founded(&self) -> bool {
+        self.slots[0].master.is_some()
+    }
+
+    /// A number that rises whenever the set of live members changes.
+    pub fn joins_and_deaths(&self) -> u64 {
+        2 * self.next_master - self.alive().count() as u64
+    }
+
+    /// The slots that still need a dead master's log. That log's replicas are not copied anew.
+    pub fn recovering_slots(&self) -> SlotSet {
+        self.slots_where(|slot| slot.logs.iter().any(|tenure| self.is_dead(tenure.log)))
     }
 
     pub fn member(&self, id: MasterId) -> Option<&Member> {
@@ -219,7 +242,7 @@ impl ClusterMap {
 
     fn found(&mut self) {
         let takers: Vec<_> = self.takers().collect();
-        if self.slots[0].master.is_none() && takers.len() >= self.initial_nodes {
+        if !self.is_founded() && takers.len() >= self.initial_nodes {
             self.spread(&SlotSet::all(), &takers);
             for slot in &mut self.slots {
                 let log = slot.master.expect("it was just given one");

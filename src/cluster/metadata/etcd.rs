@@ -12,12 +12,19 @@ use futures_util::future::BoxFuture;
 use http_body_util::BodyExt;
 use serde_json::{Value, json};
 
-use super::gateway::{Gateway, MAX_ANSWER_LEN};
-use super::{MetadataStore, Record};
+use super::gateway::{Answer, Gateway, MAX_ANSWER_LEN};
+use super::{MetadataStore, Record, StoreError, Suits};
 use crate::config::EtcdConfig;
+use crate::transport::StoreFault;
 
 /// The value's first line.
-const MAGIC: &[u8] = b"RAMLOGMD 2\n";
+const MAGIC: &[u8] = b"RAMLOGMD 3\n";
+/// Format 2 differs only in the map, which reads either.
+const EARLIER_MAGIC: &[u8] = b"RAMLOGMD 2\n";
+/// No key ever has this revision.
+const IMPOSSIBLE_REVISION: u64 = i64::MAX as u64;
+/// What etcd says once it has reached its quota.
+const NO_SPACE: &str = "database space exceeded";
 /// A watch is begun anew this often, since a connection can die without a word.
 const WATCH_LIMIT: Duration = Duration::from_secs(5);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
@@ -41,6 +48,7 @@ fn record(range: &Value) -> Result<Option<Record>> {
     let value = Bytes::from(BASE64_STANDARD.decode(pair["value"].as_str().unwrap_or_default())?);
     let map = value
         .strip_prefix(MAGIC)
+        .or_else(|| value.strip_prefix(EARLIER_MAGIC))
         .context("the key in etcd holds no cluster map that this release can read")?;
     Ok(Some(Record { revision: number(&pair["mod_revision"]), value: value.slice_ref(map) }))
 }
@@ -54,21 +62,31 @@ impl EtcdStore {
         })
     }
 
-    async fn swap(&self, expected: Option<u64>, value: Bytes) -> Result<Option<u64>> {
+    /// One transaction, which puts `value` if the key has the `expected` revision, and else reads it.
+    async fn put_if(&self, expected: Option<u64>, value: &[u8]) -> Result<Answer> {
         let key = &self.key;
         let request = json!({
             "compare": [{ "key": key, "target": "MOD", "result": "EQUAL", "mod_revision": expected.unwrap_or(0).to_string() }],
-            "success": [{ "request_put": { "key": key, "value": BASE64_STANDARD.encode([MAGIC, &value].concat()) } }],
+            "success": [{ "request_put": { "key": key, "value": BASE64_STANDARD.encode([MAGIC, value].concat()) } }],
             "failure": [{ "request_range": { "key": key } }],
         });
         // Sending it again is safe: of all the tries, only one can find the revision unchanged.
-        let (answer, tried_before) = self.gateway.call("/v3/kv/txn", &request).await?;
+        self.gateway.call("/v3/kv/txn", &request).await.map_err(|error| match error.to_string() {
+            text if text.contains(NO_SPACE) => {
+                StoreError::with_detail(StoreFault::Full, &text).into()
+            }
+            _ => error,
+        })
+    }
+
+    async fn swap(&self, expected: Option<u64>, value: Bytes) -> Result<Option<u64>> {
+        let Answer { json: answer, was_retried } = self.put_if(expected, &value).await?;
         if answer["succeeded"] == true {
             return Ok(Some(number(&answer["header"]["revision"])));
         }
         match record(&answer["responses"][0]["response_range"])? {
-            Some(stored) if tried_before && stored.value == value => Ok(Some(stored.revision)),
-            _ if tried_before => {
+            Some(stored) if was_retried && stored.value == value => Ok(Some(stored.revision)),
+            _ if was_retried => {
                 bail!("etcd's answer to a change was lost, and the map has changed since")
             }
             _ => Ok(None),
@@ -103,9 +121,11 @@ impl EtcdStore {
 }
 
 impl MetadataStore for EtcdStore {
-    fn get(&self) -> BoxFuture<'_, Result<Option<Record>>> {
+    fn get<'a>(&'a self, suits: &'a Suits<'a, Record>) -> BoxFuture<'a, Result<Option<Record>>> {
         async move {
-            let (range, _) = self.gateway.call("/v3/kv/range", &json!({ "key": self.key })).await?;
+            let suits = |range: &Value| record(range).is_ok_and(|record| suits(record.as_ref()));
+            let request = json!({ "key": self.key });
+            let range = self.gateway.call_until("/v3/kv/range", &request, &suits).await?.json;
             let record = record(&range)?;
             self.read_at.store(number(&range["header"]["revision"]), Relaxed);
             Ok(record)
@@ -119,6 +139,12 @@ impl MetadataStore for EtcdStore {
         value: Bytes,
     ) -> BoxFuture<'_, Result<Option<u64>>> {
         self.swap(expected, value).boxed()
+    }
+
+    /// etcd checks permissions and its quota before it compares, so a put that cannot happen tests
+    /// them, and adds no revision.
+    fn check_writable(&self) -> BoxFuture<'_, Result<()>> {
+        self.put_if(Some(IMPOSSIBLE_REVISION), &[]).map(|answer| answer.map(drop)).boxed()
     }
 
     fn watch(&self, seen: u64) -> BoxFuture<'_, ()> {

@@ -13,13 +13,16 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
-use super::{MetadataStore, Record};
+use super::{MetadataStore, Record, StoreError, Suits};
 use crate::log::checksum;
-use crate::sys::{Disk, at_path, blocking};
+use crate::sys::{Disk, at_path, blocking, parent};
+use crate::transport::StoreFault;
 
 const MAGIC: &str = "RAMLOGMD";
-/// Format 1 differs only in the map, which reads either.
-const FORMAT: u32 = 2;
+/// Earlier formats differ only in the map, which reads any of them.
+const FORMAT: u32 = 3;
+/// With less space than this on its disk, the file counts as one that cannot be replaced.
+const MIN_FREE_BYTES: u64 = 64 << 10;
 const LOCK_LIMIT: Duration = Duration::from_secs(5);
 const WATCH_INTERVAL: Duration = Duration::from_millis(25);
 
@@ -139,7 +142,7 @@ impl FileStore {
 }
 
 impl MetadataStore for FileStore {
-    fn get(&self) -> BoxFuture<'_, Result<Option<Record>>> {
+    fn get<'a>(&'a self, _: &'a Suits<'a, Record>) -> BoxFuture<'a, Result<Option<Record>>> {
         let this = self.clone();
         blocking(move || {
             let record = this.read()?;
@@ -159,12 +162,23 @@ impl MetadataStore for FileStore {
         blocking(move || this.swap(expected, value)).boxed()
     }
 
+    fn check_writable(&self) -> BoxFuture<'_, Result<()>> {
+        let this = self.clone();
+        blocking(move || {
+            let dir = parent(&this.path);
+            if this.disk.writable_bytes(dir)? < MIN_FREE_BYTES {
+                let detail = format!("the disk of {} has no space", dir.display());
+                bail!(StoreError::with_detail(StoreFault::Full, &detail));
+            }
+            Ok(())
+        })
+        .boxed()
+    }
+
     fn watch(&self, seen: u64) -> BoxFuture<'_, ()> {
         async move {
-            while !self
-                .read()
-                .is_ok_and(|record| record.is_some_and(|record| record.revision > seen))
-            {
+            let is_seen = |record: Record| record.revision == seen;
+            while self.read().is_ok_and(|record| record.is_some_and(is_seen)) {
                 tokio::time::sleep(WATCH_INTERVAL).await;
             }
         }

@@ -1,7 +1,9 @@
 //! A client of etcd's JSON gateway, which needs no protobuf compiler: endpoints, TLS and logging in.
+//!
+//! Each address of each endpoint is a *target*, with timeouts of its own. A request goes first to the
+//! target that last gave a suitable answer, and then to all the others in turn.
 
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -21,17 +23,40 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::config::EtcdConfig;
 use crate::transport::{Trust, connector};
 
-/// How long one endpoint gets to answer. It outlasts an election with etcd's default timeouts.
+/// How long one target gets to answer. It outlasts an election with etcd's default timeouts.
 const ANSWER_LIMIT: Duration = Duration::from_millis(2500);
 const CONNECT_LIMIT: Duration = Duration::from_millis(500);
+const DEFAULT_PORT: u16 = 2379;
 pub const MAX_ANSWER_LEN: usize = 8 << 20;
 
 pub struct Gateway {
     config: EtcdConfig,
     tls: Option<TlsConnector>,
-    /// The endpoint that is tried first.
-    current: AtomicUsize,
+    /// The target that is tried first.
+    preferred: Mutex<Option<Target>>,
+    /// The id of the etcd cluster that last gave a suitable answer.
+    cluster_id: Mutex<Option<Value>>,
     token: Mutex<Option<String>>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+struct Target {
+    /// Its place in the configured list.
+    endpoint: usize,
+    address: SocketAddr,
+}
+
+pub struct Answer {
+    pub json: Value,
+    /// Whether an earlier try of the same request may have got through.
+    pub was_retried: bool,
+}
+
+/// The tries of one request that gave no suitable answer.
+#[derive(Default)]
+struct Tries {
+    errors: Vec<String>,
+    unsuitable: Vec<(Target, Value)>,
 }
 
 /// An answer as it arrives. Dropping it closes the connection.
@@ -56,6 +81,10 @@ fn is_secure(endpoint: &Uri) -> bool {
     endpoint.scheme_str() == Some("https")
 }
 
+fn host(endpoint: &Uri) -> &str {
+    endpoint.host().expect("it was checked").trim_matches(['[', ']'])
+}
+
 impl Gateway {
     pub fn new(config: &EtcdConfig) -> Result<Self> {
         let tls =
@@ -65,47 +94,109 @@ impl Gateway {
         Ok(Self {
             config: config.clone(),
             tls,
-            current: AtomicUsize::new(0),
+            preferred: Mutex::new(None),
+            cluster_id: Mutex::new(None),
             token: Mutex::new(None),
         })
     }
 
-    /// Tries each endpoint once. With the answer comes whether an earlier try may have got through.
-    pub async fn call(&self, path: &str, request: &Value) -> Result<(Value, bool)> {
-        let (endpoints, first, mut errors) =
-            (&self.config.endpoints, self.current.load(Relaxed), Vec::new());
-        for number in (first..first + endpoints.len()).map(|number| number % endpoints.len()) {
-            let exchange =
-                async { self.open_at(&endpoints[number], path, request).await?.json().await };
-            match tokio::time::timeout(ANSWER_LIMIT, exchange).await.context("no answer").flatten()
-            {
-                Ok(answer) => {
-                    self.current.store(number, Relaxed);
-                    return Ok((answer, !errors.is_empty()));
+    /// Tries each target once, until one answers.
+    pub async fn call(&self, path: &str, request: &Value) -> Result<Answer> {
+        self.call_until(path, request, &|_| true).await
+    }
+
+    /// Tries each target once, until one gives an answer that `suits`. An endpoint may belong to
+    /// another etcd cluster by mistake. If no answer suits, the result is the first endpoint's.
+    pub async fn call_until(
+        &self,
+        path: &str,
+        request: &Value,
+        suits: &(dyn Fn(&Value) -> bool + Sync),
+    ) -> Result<Answer> {
+        let mut tries = Tries::default();
+        let preferred = *self.preferred.lock();
+        // None stands for the preferred target, which needs no lookup of a name.
+        for endpoint in [None].into_iter().chain((0..self.config.endpoints.len()).map(Some)) {
+            let targets = match endpoint {
+                None => Vec::from_iter(preferred),
+                Some(endpoint) => {
+                    let mut targets = self.resolve(endpoint, &mut tries).await;
+                    targets.retain(|&target| Some(target) != preferred);
+                    targets
                 }
-                Err(error) => errors.push(format!(
-                    "etcd at {}: {error:#}",
-                    endpoints[number].to_string().trim_end_matches('/')
-                )),
+            };
+            for target in targets {
+                match self.exchange(target, path, request).await {
+                    Ok(json) if suits(&json) => {
+                        *self.preferred.lock() = Some(target);
+                        *self.cluster_id.lock() = Some(json["header"]["cluster_id"].clone());
+                        return Ok(Answer { json, was_retried: !tries.errors.is_empty() });
+                    }
+                    Ok(json) => tries.unsuitable.push((target, json)),
+                    Err(error) => tries.errors.push(self.describe(target.endpoint, &error)),
+                }
             }
         }
-        bail!(errors.join("; "))
+        self.best_of(tries)
     }
 
-    /// Starts a request whose answer comes in parts, at the endpoint that last answered.
+    fn best_of(&self, tries: Tries) -> Result<Answer> {
+        let Tries { mut errors, mut unsuitable } = tries;
+        // While the usual etcd cluster may merely be away, another's answer says nothing about it.
+        if let Some(usual) = self.cluster_id.lock().as_ref().filter(|_| !errors.is_empty()) {
+            let is_other = |(_, json): &mut (Target, Value)| json["header"]["cluster_id"] != *usual;
+            for (target, _) in unsuitable.extract_if(.., is_other) {
+                errors.push(self.describe(target.endpoint, &anyhow!("it is another etcd cluster")));
+            }
+        }
+        let first = unsuitable.into_iter().min_by_key(|(target, _)| target.endpoint);
+        let Some((target, json)) = first else {
+            errors.dedup();
+            bail!(errors.join("; "))
+        };
+        *self.preferred.lock() = Some(target);
+        Ok(Answer { json, was_retried: !errors.is_empty() })
+    }
+
+    fn describe(&self, endpoint: usize, error: &anyhow::Error) -> String {
+        let url = self.config.endpoints[endpoint].to_string();
+        format!("etcd at {}: {error:#}", url.trim_end_matches('/'))
+    }
+
+    /// One target for each address of the endpoint. If there is none, `tries` is told why.
+    async fn resolve(&self, endpoint: usize, tries: &mut Tries) -> Vec<Target> {
+        let url = &self.config.endpoints[endpoint];
+        let lookup = tokio::net::lookup_host((host(url), url.port_u16().unwrap_or(DEFAULT_PORT)));
+        let lookup = tokio::time::timeout(ANSWER_LIMIT, lookup).await;
+        match lookup.context("no answer from the name server").and_then(|found| Ok(found?)) {
+            Ok(addresses) => addresses.map(|address| Target { endpoint, address }).collect(),
+            Err(error) => {
+                tries.errors.push(self.describe(endpoint, &error));
+                Vec::new()
+            }
+        }
+    }
+
+    async fn exchange(&self, target: Target, path: &str, request: &Value) -> Result<Value> {
+        let exchange = async { self.open_at(target, path, request).await?.json().await };
+        tokio::time::timeout(ANSWER_LIMIT, exchange).await.context("no answer")?
+    }
+
+    /// Starts a request whose answer comes in parts, at the target that last answered.
     pub async fn open(&self, path: &str, request: &Value) -> Result<Stream> {
-        self.open_at(&self.config.endpoints[self.current.load(Relaxed)], path, request).await
+        let target = self.preferred.lock().context("no endpoint has answered yet")?;
+        self.open_at(target, path, request).await
     }
 
-    async fn open_at(&self, endpoint: &Uri, path: &str, request: &Value) -> Result<Stream> {
+    async fn open_at(&self, target: Target, path: &str, request: &Value) -> Result<Stream> {
         let mut token = self.token.lock().clone();
         // A token expires, and a member forgets it when it restarts.
         for is_last in [token.is_none(), true] {
             if token.is_none() {
-                token = self.log_in(endpoint).await?;
+                token = self.log_in(target).await?;
                 self.token.lock().clone_from(&token);
             }
-            match self.post(endpoint, path, request, token.take()).await? {
+            match self.post(target, path, request, token.take()).await? {
                 (StatusCode::OK, stream) => return Ok(stream),
                 (_, stream) if is_last => bail!(message(stream.json().await?)),
                 _ => {}
@@ -114,11 +205,11 @@ impl Gateway {
         unreachable!("the last try returns")
     }
 
-    async fn log_in(&self, endpoint: &Uri) -> Result<Option<String>> {
+    async fn log_in(&self, target: Target) -> Result<Option<String>> {
         let Some(login) = &self.config.login else { return Ok(None) };
         let request = json!({ "name": login.user, "password": login.password });
         let answer =
-            self.post(endpoint, "/v3/auth/authenticate", &request, None).await?.1.json().await?;
+            self.post(target, "/v3/auth/authenticate", &request, None).await?.1.json().await?;
         match answer["token"].as_str() {
             Some(token) => Ok(Some(token.into())),
             None if message(answer.clone()).contains("not enabled") => Ok(None),
@@ -128,14 +219,15 @@ impl Gateway {
 
     async fn post(
         &self,
-        endpoint: &Uri,
+        target: Target,
         path: &str,
         body: &Value,
         token: Option<String>,
     ) -> Result<(StatusCode, Stream)> {
+        let endpoint = &self.config.endpoints[target.endpoint];
         let authority = endpoint.authority().expect("it was checked");
-        let host = authority.host().trim_matches(['[', ']']);
-        let connect = TcpStream::connect((host, authority.port_u16().unwrap_or(2379)));
+        let host = host(endpoint);
+        let connect = TcpStream::connect(target.address);
         let tcp = tokio::time::timeout(CONNECT_LIMIT, connect).await.context("no answer")??;
         tcp.set_nodelay(true)?;
         let stream = match self.tls.as_ref().filter(|_| is_secure(endpoint)) {

@@ -1,17 +1,20 @@
 //! The metadata store: one record with get, compare-and-swap and watch.
 
 mod etcd;
+mod fault;
 mod file;
 mod gateway;
 
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 
+pub use fault::StoreError;
 pub use file::{check_metadata_file, is_metadata_file};
 
+use super::map::ClusterMap;
 use crate::config::{ClusterConfig, Metadata};
 use crate::sys::SystemDisk;
 use crate::transport::cluster_name;
@@ -28,14 +31,37 @@ pub fn open_metadata(options: &ClusterConfig) -> Result<Arc<dyn MetadataStore>> 
 }
 
 pub struct Record {
-    /// Rises with every change.
+    /// The store's own number for this value. It can start again, so it orders nothing.
     pub revision: u64,
     pub value: Bytes,
 }
 
+/// Says whether what a store holds, or its holding nothing, is what the reader expects.
+pub type Suits<'a, T> = dyn Fn(Option<&T>) -> bool + Sync + 'a;
+
+pub struct StoredMap {
+    pub revision: u64,
+    pub map: ClusterMap,
+}
+
+pub async fn read_map(
+    store: &dyn MetadataStore,
+    suits: &Suits<'_, ClusterMap>,
+) -> Result<Option<StoredMap>> {
+    let decode =
+        |record: Option<&Record>| record.map(|it| ClusterMap::decode(&it.value)).transpose();
+    let record_suits =
+        |record: Option<&Record>| decode(record).is_ok_and(|map| suits(map.as_ref()));
+    let Some(record) = store.get(&record_suits).await? else { return Ok(None) };
+    let map =
+        ClusterMap::decode(&record.value).context("the metadata store holds no cluster map")?;
+    Ok(Some(StoredMap { revision: record.revision, map }))
+}
+
 pub trait MetadataStore: Send + Sync {
-    /// The latest record, which is durable.
-    fn get(&self) -> BoxFuture<'_, Result<Option<Record>>>;
+    /// The latest record, which is durable. A store with several endpoints passes over those whose
+    /// record does not suit, as long as another's may.
+    fn get<'a>(&'a self, suits: &'a Suits<'a, Record>) -> BoxFuture<'a, Result<Option<Record>>>;
 
     /// Stores `value` if the revision is still `expected`, and returns the new one. After an error
     /// it is unknown whether that happened.
@@ -45,6 +71,9 @@ pub trait MetadataStore: Send + Sync {
         value: Bytes,
     ) -> BoxFuture<'_, Result<Option<u64>>>;
 
-    /// Returns when there may be a revision later than `seen`.
+    /// Fails if the store would refuse a write now. It changes nothing.
+    fn check_writable(&self) -> BoxFuture<'_, Result<()>>;
+
+    /// Returns when the record may no longer be the one with the revision `seen`.
     fn watch(&self, seen: u64) -> BoxFuture<'_, ()>;
 }

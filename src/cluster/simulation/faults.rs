@@ -1,6 +1,7 @@
 //! Random faults. Those that destroy bytes stay within what the cluster promises to survive.
 
 use super::network::Weather;
+use super::operator::Images;
 use super::sleep;
 use super::world::World;
 use crate::cluster::Standing;
@@ -9,8 +10,11 @@ const MAX_NODES: usize = 6;
 
 impl World {
     /// Some faults at once, for a while. The next may begin before the cluster is well again.
-    pub async fn episode(&self, random: &mut fastrand::Rng) {
+    /// `earlier` is what an operator may restore.
+    pub async fn episode(&self, earlier: &Images, random: &mut fastrand::Rng) {
         if random.u8(..5) == 0 {
+            self.operate(earlier, random).await;
+        } else if random.u8(..5) == 0 {
             self.destroy(random).await;
         } else {
             for _ in 0..random.usize(1..=3) {

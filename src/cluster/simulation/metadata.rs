@@ -1,4 +1,4 @@
-//! The simulated metadata store. It can be away, for all nodes or some, and lose its answers.
+//! The simulated metadata store. It can be full, be away for all nodes or some, and lose its answers.
 
 use std::collections::BTreeSet;
 use std::sync::{Arc, Weak};
@@ -11,8 +11,9 @@ use parking_lot::Mutex;
 
 use super::world::Shared;
 use super::{ms, sleep};
-use crate::cluster::metadata::{MetadataStore, Record};
+use crate::cluster::metadata::{MetadataStore, Record, StoreError, Suits};
 use crate::sys::Watched;
+use crate::transport::StoreFault;
 
 #[derive(Default)]
 pub struct Register {
@@ -20,8 +21,18 @@ pub struct Register {
     pub value: Watched<(u64, Bytes)>,
     /// The nodes that cannot reach it.
     pub away_for: Mutex<BTreeSet<usize>>,
-    /// This node joins them just when its next change has gone through.
+    pub is_full: Mutex<bool>,
+    /// The store goes away for this node just when its next change has gone through.
     pub fails_after_change: Mutex<Option<usize>>,
+}
+
+impl Register {
+    fn check_space(&self) -> Result<()> {
+        if *self.is_full.lock() {
+            bail!(StoreError::with_detail(StoreFault::Full, "as the script says"));
+        }
+        Ok(())
+    }
 }
 
 pub struct Handle(pub Weak<Shared>, pub usize);
@@ -46,7 +57,7 @@ impl Handle {
 }
 
 impl MetadataStore for Handle {
-    fn get(&self) -> BoxFuture<'_, Result<Option<Record>>> {
+    fn get<'a>(&'a self, _: &'a Suits<'a, Record>) -> BoxFuture<'a, Result<Option<Record>>> {
         async move {
             let (revision, value) = self.travel().await?.register.value.read(Clone::clone);
             self.travel().await?;
@@ -62,6 +73,7 @@ impl MetadataStore for Handle {
     ) -> BoxFuture<'_, Result<Option<u64>>> {
         async move {
             let (register, next) = (&self.travel().await?.register, expected.unwrap_or(0) + 1);
+            register.check_space()?;
             let swaps = register.value.read(|old| old.0 + 1 == next);
             register.value.set_if((next, value), |_, _| swaps);
             register.away_for.lock().extend(
@@ -73,10 +85,14 @@ impl MetadataStore for Handle {
         .boxed()
     }
 
+    fn check_writable(&self) -> BoxFuture<'_, Result<()>> {
+        async move { self.travel().await?.register.check_space() }.boxed()
+    }
+
     fn watch(&self, seen: u64) -> BoxFuture<'_, ()> {
         let world = self.0.upgrade().unwrap();
         async move {
-            _ = tokio::time::timeout(ms(5000), world.register.value.until(|value| value.0 > seen))
+            _ = tokio::time::timeout(ms(5000), world.register.value.until(|value| value.0 != seen))
                 .await
         }
         .boxed()

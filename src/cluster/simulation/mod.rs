@@ -7,6 +7,8 @@ mod metadata;
 #[path = "../../../tests/history/model.rs"]
 mod model;
 mod network;
+mod operations;
+mod operator;
 mod process;
 mod random;
 mod rules;

@@ -14,8 +14,7 @@ use tokio::sync::oneshot;
 use super::process::Process;
 use super::world::{Shared, node_at};
 use super::{ms, sleep};
-use crate::cluster::ClusterService;
-use crate::sys::{BusyPoll, Watched};
+use crate::sys::Watched;
 use crate::transport::{
     CallError, Lane, MasterId, Peer, Probe, Reply, Request, Service, Transport,
 };
@@ -115,17 +114,9 @@ impl Shared {
         if !self.travel(from, at, payload.len()).await {
             return;
         }
-        // A process that is still joining has its port, and answers soon.
-        for _ in (0..100).take_while(|_| self.process(at).is_some() && self.cluster(at).is_none()) {
-            sleep(5).await;
-        }
         let target =
-            self.process(at).and_then(|process| Some((process.cluster.get()?.clone(), process)));
-        let reply = target.map(|(cluster, process)| {
-            let service = ClusterService {
-                cluster,
-                busy_poll: BusyPoll::start(&tokio::runtime::Handle::current(), Duration::ZERO),
-            };
+            self.process(at).and_then(|process| Some((process.service.get()?.clone(), process)));
+        let reply = target.map(|(service, process)| {
             process.spawn(async move { service.handle(to, request, payload).await })
         });
         let Some(Ok(reply)) = futures_util::future::OptionFuture::from(reply).await else {
@@ -165,10 +156,25 @@ impl Transport for Endpoint {
         .boxed()
     }
 
+    fn call_once(
+        &self,
+        address: SocketAddr,
+        request: Request,
+        limit: Duration,
+    ) -> BoxFuture<'static, Result<Reply, CallError>> {
+        let world = self.world.upgrade().unwrap();
+        let (answer, reply) = oneshot::channel();
+        let ends = (self.node, node_at(address));
+        tokio::spawn(world.deliver(ends, MasterId::default(), (request, Bytes::new()), answer));
+        tokio::time::timeout(limit, reply)
+            .map(|reply| reply.ok().and_then(Result::ok).ok_or(CallError::Unanswered))
+            .boxed()
+    }
+
     fn probe(&self, address: SocketAddr, limit: Duration) -> BoxFuture<'static, Probe> {
         let (world, from, to) = (self.world.upgrade().unwrap(), self.node, node_at(address));
         let handshake = async move {
-            let is_there = world.travel(from, to, 0).await && world.cluster(to).is_some();
+            let is_there = world.travel(from, to, 0).await && world.process(to).is_some();
             if !(is_there && world.travel(to, from, 0).await) {
                 std::future::pending::<()>().await;
             }

@@ -15,7 +15,7 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, ClusterService};
 use crate::sys::{Clock, SIMULATED_WORK, Watched};
 use crate::transport::MasterId;
 
@@ -37,6 +37,7 @@ impl Clock for DriftingClock {
 
 pub struct Process {
     pub cluster: OnceLock<Arc<Cluster>>,
+    pub service: OnceLock<Arc<ClusterService>>,
     /// The peers that it keeps links to.
     pub peers: Watched<Vec<MasterId>>,
     /// None once it is dead.
@@ -53,6 +54,7 @@ impl Process {
         Arc::new(Self {
             panicked,
             cluster: OnceLock::new(),
+            service: OnceLock::new(),
             peers: Watched::default(),
             tasks: Mutex::new(Some(JoinSet::new())),
             frozen: Arc::default(),

@@ -72,6 +72,8 @@ fn run(seed: u64, tally: &mut Tally) {
         }
         let clients = join_all((0..4).map(|client| workload.run(client == 0 && (heavy || spills))));
         let faults = async {
+            sleep(random.u64(..200)).await;
+            let images = world.take_images();
             for _ in 0..random.usize(1..=3) {
                 sleep(random.u64(..if heavy { 1500 } else { 300 })).await;
                 let flushes = random.u8(..12) == 0;
@@ -81,7 +83,7 @@ fn run(seed: u64, tally: &mut Tally) {
                         workload.flush().await;
                     }
                 };
-                tokio::join!(biased; world.episode(&mut random), flush);
+                tokio::join!(biased; world.episode(&images, &mut random), flush);
             }
             world.settle().await;
             workload.stopped.set(true);

@@ -3,7 +3,7 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::ops::Deref;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -15,13 +15,14 @@ use super::network::{Endpoint, Fate, Network};
 use super::process::{DriftingClock, Process};
 use super::{ms, sleep};
 use crate::cluster::map::ClusterMap;
-use crate::cluster::{Cluster, Environment, Status};
+use crate::cluster::{Cluster, ClusterService, Environment, KeptMap, MapReplaced, Status};
 use crate::config::{Config, Settings};
 use crate::store::Store;
-use crate::sys::Disk;
 use crate::sys::test_disk::TestDisk;
+use crate::sys::{BusyPoll, Disk};
 use crate::transport::{MasterId, Request};
 
+pub const DATA_DIR: &str = "/data";
 const FIRST_PORT: u16 = 10_000;
 const WAIT_LIMIT: Duration = Duration::from_secs(120);
 
@@ -52,6 +53,14 @@ impl Deref for World {
     fn deref(&self) -> &Shared {
         &self.0
     }
+}
+
+pub fn name_of(node: usize) -> String {
+    format!("node-{node}")
+}
+
+pub fn address_of(node: usize) -> SocketAddr {
+    (Ipv4Addr::LOCALHOST, FIRST_PORT + node as u16).into()
 }
 
 pub fn node_at(address: SocketAddr) -> usize {
@@ -113,6 +122,10 @@ impl World {
         }))
     }
 
+    pub fn downgrade(&self) -> Weak<Shared> {
+        Arc::downgrade(&self.0)
+    }
+
     pub fn fork(&self) -> fastrand::Rng {
         self.random.lock().fork()
     }
@@ -142,10 +155,10 @@ impl World {
         }
         tracing::info!("node {node} starts");
         let mut own = Settings {
-            node_name: Some(format!("node-{node}")),
-            advertise: Some((Ipv4Addr::LOCALHOST, FIRST_PORT + node as u16).into()),
+            node_name: Some(name_of(node)),
+            advertise: Some(address_of(node)),
             metadata_file: Some("unused".into()),
-            data_dir: Some("/data".into()),
+            data_dir: Some(DATA_DIR.into()),
             threads: Some(1),
             port: Some(FIRST_PORT + node as u16),
             ..self.settings.lock().clone()
@@ -164,7 +177,11 @@ impl World {
         let (clock, disk) = (Arc::new(clock), Arc::new(self.disk(node)));
         let transport =
             Arc::new(Endpoint { world: world.clone(), node, process: Arc::downgrade(&process) });
-        let (metadata, this) = (Arc::new(Handle(world, node)), Arc::downgrade(&process));
+        let (metadata, this) = (Arc::new(Handle(world.clone(), node)), Arc::downgrade(&process));
+        let kept = KeptMap::open(disk.clone(), &config.data_dir, &name_of(node)).unwrap();
+        let busy_poll = BusyPoll::start(&tokio::runtime::Handle::current(), Duration::ZERO);
+        let service = Arc::new(ClusterService::new(kept.clone(), busy_poll));
+        process.service.get_or_init(|| service.clone());
         process.spawn(async move {
             // As a service manager would, while the metadata store is away.
             let cluster = loop {
@@ -173,20 +190,27 @@ impl World {
                     disk: disk.clone(),
                     transport: transport.clone(),
                     metadata: metadata.clone(),
+                    kept: kept.clone(),
+                    waiting: Arc::default(),
+                    boot_id: "the only boot".into(),
                     random: random.fork(),
                 };
                 match Cluster::join(config.clone(), config.cluster.clone().unwrap(), environment)
                     .await
                 {
                     Ok(cluster) => break cluster,
+                    Err(error) if error.is::<MapReplaced>() => return start_again(&world, node),
                     Err(error) => assert!(error.to_string().contains("does not answer"), "{error}"),
                 }
             };
             let process = this.upgrade().unwrap();
             process.cluster.get_or_init(|| cluster.clone());
+            service.set_joined(cluster.clone());
             process.spawn(clean(cluster.clone(), random));
             drop(process);
-            cluster.run().await.unwrap();
+            let error = cluster.run().await.unwrap_err();
+            assert!(error.is::<MapReplaced>(), "{error:#}");
+            start_again(&world, node);
         });
         self.machines.lock()[node].process = Some(process);
     }
@@ -269,7 +293,7 @@ impl World {
 
     /// The map as the store has it.
     pub fn map(&self) -> ClusterMap {
-        self.register.value.read(|(_, value)| serde_json::from_slice(value).unwrap())
+        self.register.value.read(|(_, value)| ClusterMap::decode(value).unwrap())
     }
 
     pub fn id(&self, node: usize) -> MasterId {
@@ -306,14 +330,15 @@ impl World {
     /// Until the running nodes are the members, have even shares, and are as replicated as can be.
     pub async fn settle(&self) {
         let is_settled = || {
-            let (running, revision) = (self.running(), self.register.value.read(|value| value.0));
+            let running = self.running();
+            let stored = self.register.value.read(|(_, value)| value.clone());
             running.iter().all(|&node| {
                 self.cluster(node).is_some_and(|cluster| {
                     let (known, master) = (cluster.directory.revision(), cluster.master());
                     let is_even = || {
                         known.map.takers().all(|taker| known.map.next_move(taker, false).is_none())
                     };
-                    known.number == revision
+                    known.encoded == stored
                         && known.map.alive().count() == running.len()
                         && known
                             .map
@@ -323,7 +348,7 @@ impl World {
                         && known.map.runs().all(|(slot, _)| slot.is_settled())
                         && master.replication.has_enough_backups()
                         && !cluster.health(&master).rebuilding
-                        && (master.replication.under_replicated() == 0
+                        && (master.replication.short_of(cluster.options.replicas) == 0
                             || known.map.takers().count() <= cluster.options.replicas)
                         && cluster.misses.lock().is_empty()
                         && (node != running[0] || is_even())
@@ -332,6 +357,13 @@ impl World {
         };
         self.until("the cluster to settle", is_settled).await;
     }
+}
+
+/// What a real process does by `exec`.
+fn start_again(world: &Weak<Shared>, node: usize) {
+    let world = World(world.upgrade().unwrap());
+    world.crash(node);
+    world.boot(node);
 }
 
 async fn clean(cluster: Arc<Cluster>, mut random: fastrand::Rng) {

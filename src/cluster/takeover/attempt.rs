@@ -147,7 +147,7 @@ impl Takeover<'_> {
 
     fn may_salvage(&self, setback: Option<&Setback>) -> bool {
         let map = self.cluster.directory.map();
-        matches!(setback, Some(Setback::NoHead | Setback::NoGoodCopy(_)))
+        setback.is_some_and(Setback::lacks_replicas)
             && self.logs.iter().any(|&log| map.member(log).is_some_and(|member| member.salvage))
     }
 
@@ -219,12 +219,8 @@ impl Takeover<'_> {
         let mut seen = self.cluster.directory.number();
         let mut result = self.cluster.load_all(self.master, load).await;
         while let Err(setback) = result {
-            retries.report(&if let Setback::Full = setback {
-                Setback::Overfull
-            } else {
-                Setback::Waiting(setback.to_string())
-            });
-            if matches!(setback, Setback::NoHead | Setback::NoGoodCopy(_)) {
+            retries.report(if let Setback::Full = setback { &Setback::Overfull } else { &setback });
+            if setback.lacks_replicas() {
                 self.change_each(|slot| slot.serving = false).await;
             }
             retries.wait(seen).await;

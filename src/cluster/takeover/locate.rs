@@ -12,11 +12,11 @@ use super::plan::{Located, Stored, Survey};
 use super::source::{Place, Since, Source, flushes_in};
 use super::{Setback, Takeover};
 use crate::cluster::Cluster;
-use crate::cluster::map::{ClusterMap, End, Member};
+use crate::cluster::map::{ClusterMap, Member};
 use crate::index::SlotSet;
 use crate::log::{Digest, Entries, Kind};
 use crate::store::FlushState;
-use crate::transport::{Extent, MasterId, Part, Request, Response};
+use crate::transport::{End, Extent, MasterId, Part, Request, Response};
 
 /// Segments that are asked for their completion records at one time.
 const MAX_ASKED: usize = 32;
@@ -29,6 +29,8 @@ struct Tail {
     shorter: Vec<(Located, u32)>,
     digest: Digest,
     flushes: FlushState,
+    /// Whether it has more than the digest and the flush record that a head opens with.
+    has_data: bool,
 }
 
 impl Cluster {
@@ -120,13 +122,14 @@ impl Takeover<'_> {
         let map = self.cluster.directory.map();
         let calls = map.alive().map(async |member| {
             match self.cluster.ask_member(member.id, Request::Fence { master: dead.id }).await {
-                Ok((Response::Inventory(inventory, floor), _)) => {
+                Ok((Response::Inventory { inventory, floor, least_end }, _)) => {
                     let lease_left = dead.lease_ms.saturating_sub(inventory.quiet_ms);
                     Ok((
                         member.peer(),
                         inventory,
                         Instant::now() + Duration::from_millis(lease_left),
                         floor,
+                        least_end,
                     ))
                 }
                 _ => Err(Setback::Waiting(format!("{} does not answer", member.name))),
@@ -134,8 +137,9 @@ impl Takeover<'_> {
         });
         let (mut survey, mut lease_end, mut floors) =
             (Survey::default(), Instant::now(), Vec::new());
-        for (backup, inventory, granted_until, floor) in try_join_all(calls).await? {
+        for (backup, inventory, granted_until, floor, least_end) in try_join_all(calls).await? {
             survey.add(backup, &inventory.replicas);
+            survey.least_end = survey.least_end.max(least_end);
             lease_end = lease_end.max(granted_until);
             floors.push((backup.id.0, floor));
         }
@@ -154,20 +158,48 @@ impl Takeover<'_> {
             let fetched = self.cluster.fetch(dead.id, copy, len, Part::Records { salvage }).await?;
             Ok::<_, Setback>(fetched.and_then(|(records, len)| {
                 let digest = Entries::new(&records).find(|entry| entry.header.kind == Kind::Digest);
-                Some((copy, len, Digest::decode(digest?)?, flushes_in(&records)?))
+                Some(Tail {
+                    end: End { segment: copy.info.segment, len },
+                    copies: vec![copy],
+                    shorter: Vec::new(),
+                    digest: Digest::decode(digest?)?,
+                    flushes: flushes_in(&records)?,
+                    has_data: len as usize > records.len(),
+                })
             }))
         });
         let sound: Vec<_> = try_join_all(reads).await?.into_iter().flatten().collect();
-        let lens: Vec<_> = sound.iter().map(|&(copy, len, ..)| (copy, len)).collect();
-        Ok(sound.into_iter().max_by_key(|(_, len, ..)| *len).map(|(copy, len, digest, flushes)| {
-            Tail {
-                end: End { segment: copy.info.segment, len },
-                copies: lens.iter().filter(|it| it.1 == len).map(|it| it.0).collect(),
-                shorter: lens.iter().copied().filter(|it| it.1 < len).collect(),
-                digest,
-                flushes,
-            }
+        let lens: Vec<_> = sound.iter().map(|tail| (tail.copies[0], tail.end.len)).collect();
+        Ok(sound.into_iter().max_by_key(|tail| tail.end.len).map(|longest| Tail {
+            copies: lens.iter().filter(|it| it.1 == longest.end.len).map(|it| it.0).collect(),
+            shorter: lens.iter().copied().filter(|it| it.1 < longest.end.len).collect(),
+            ..longest
         }))
+    }
+
+    /// Finds the head among the open segments.
+    ///
+    /// A master opens the next heads before it closes the present one, and gives them no data until
+    /// it has. So the head is the lowest open segment, unless that is from a disk of the past. A later
+    /// head shows that it is: by having data, or by a digest that no longer lists it.
+    async fn find_head(&self, dead: &Member, survey: &Survey) -> Result<Tail, Setback> {
+        let mut head = Err(Setback::NoHead);
+        let mut later: Option<Digest> = None;
+        for copies in survey.open_heads(dead.epoch).iter().rev() {
+            let segment = copies[0].info.segment;
+            if later.as_ref().is_some_and(|digest| !digest.segments.contains(&segment)) {
+                continue;
+            }
+            match self.longest(dead, copies, None, false).await? {
+                Some(tail) if tail.has_data => return Ok(tail),
+                Some(tail) => {
+                    later = Some(tail.digest.clone());
+                    head = Ok(tail);
+                }
+                None => head = Err(Setback::NoGoodCopy(segment)),
+            }
+        }
+        head
     }
 
     async fn tail_at(&self, dead: &Member, survey: &Survey, end: End) -> Result<Tail, Setback> {
@@ -179,11 +211,10 @@ impl Takeover<'_> {
 
     /// Takes the longest head, gives the other copies what they lack, and fixes that in the map.
     async fn choose_tail(&self, dead: &Member, survey: &Survey) -> Result<Tail, Setback> {
-        let copies = survey.head(dead.epoch).ok_or(Setback::NoHead)?;
-        let mut tail = self
-            .longest(dead, &copies, None, false)
-            .await?
-            .ok_or(Setback::NoGoodCopy(copies[0].info.segment))?;
+        let mut tail = self.find_head(dead, survey).await?;
+        if tail.end < survey.least_end {
+            return Err(Setback::Stale);
+        }
         // While the head's backups are away, a next one that is only just open passes for it. Its
         // digest then lists a segment that is closed nowhere.
         survey.segments(tail.end, &tail.copies, &tail.digest).map_err(Setback::NoGoodCopy)?;

@@ -24,7 +24,7 @@ use super::map::{ClusterMap, Placement};
 use super::master::Master;
 use crate::index::SlotSet;
 use crate::log::{Busy, SegmentId};
-use crate::transport::MasterId;
+use crate::transport::{Cause, MasterId, Trouble};
 use attempt::Takeover;
 
 const MIN_RETRY_PAUSE: Duration = Duration::from_millis(20);
@@ -36,14 +36,32 @@ enum Setback {
     Waiting(String),
     #[error("no live backup has its head")]
     NoHead,
+    #[error("the live backups have only an earlier state of its log, as from a restored disk")]
+    Stale,
     #[error("no live backup has a good copy of segment {0}")]
     NoGoodCopy(SegmentId),
     #[error("its data does not fit this node's memory")]
     Full,
-    #[error(
-        "the rest does not fit this node's memory; raise it with cache_memlimit, or restart this node"
-    )]
+    #[error("the rest does not fit this node's memory")]
     Overfull,
+}
+
+impl Setback {
+    /// Whether a part of the log has no copy on the nodes that are up.
+    fn lacks_replicas(&self) -> bool {
+        matches!(self, Self::NoHead | Self::Stale | Self::NoGoodCopy(_))
+    }
+
+    fn remedy(&self) -> &'static str {
+        match self {
+            Self::Waiting(_) => "it goes on by itself once that is over",
+            Self::NoHead | Self::Stale | Self::NoGoodCopy(_) => {
+                "start every node with its latest disk, or accept the loss with `ramlog cluster salvage`"
+            }
+            Self::Full => "add a node, or raise the memory with cache_memlimit",
+            Self::Overfull => "raise it with cache_memlimit, or restart this node",
+        }
+    }
 }
 
 impl From<Busy> for Setback {
@@ -65,7 +83,13 @@ impl Retries<'_> {
         let map = self.cluster.directory.map();
         let name = map.member(self.of).map_or("a member", |member| &member.name);
         let what = if map.is_alive(self.of) { "migration from" } else { "recovery of" };
-        self.cluster.report(Some(self.of), format!("the {what} {name} waits: {setback}"));
+        let taker = &self.cluster.options.name;
+        let detail = format!("on {taker}, the {what} {name} waits: {setback}");
+        let trouble = Trouble::new(Cause::StuckSlots, detail, setback.remedy());
+        let before = self.cluster.setbacks.lock().insert(self.of, trouble.clone());
+        if before.as_ref() != Some(&trouble) {
+            tracing::warn!("{trouble}");
+        }
     }
 
     /// Ends early for a map that is later than `seen`.
@@ -77,7 +101,7 @@ impl Retries<'_> {
 
 impl Drop for Retries<'_> {
     fn drop(&mut self) {
-        self.cluster.setbacks.lock().remove(&Some(self.of));
+        self.cluster.setbacks.lock().remove(&self.of);
     }
 }
 

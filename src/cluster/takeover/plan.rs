@@ -3,9 +3,8 @@
 use std::collections::BTreeMap;
 
 use super::Setback;
-use crate::cluster::map::End;
 use crate::log::{Digest, SegmentId};
-use crate::transport::{Peer, ReplicaInfo};
+use crate::transport::{End, Peer, ReplicaInfo};
 
 /// A whole replica, and where it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,6 +37,8 @@ impl Stored {
 #[derive(Default)]
 pub struct Survey {
     pub copies: BTreeMap<SegmentId, Vec<Located>>,
+    /// Some member knows that the log came at least this far.
+    pub least_end: End,
 }
 
 impl Survey {
@@ -47,15 +48,16 @@ impl Survey {
         });
     }
 
-    /// The replicas of the head: the lowest-numbered segment that is open at a current epoch. One
-    /// closed copy overrules the open ones, since a close is sent only once the next head is open.
-    pub fn head(&self, epoch: u64) -> Option<Vec<Located>> {
+    /// The replicas of each segment that could be the head, from the lowest segment up: those that are
+    /// open at a current epoch. One closed copy overrules the open ones, since a close is sent only
+    /// once the next head is open.
+    pub fn open_heads(&self, epoch: u64) -> Vec<Vec<Located>> {
         let open =
             self.copies.values().filter(|copies| copies.iter().all(|copy| !copy.info.closed));
         let current = |copies: &Vec<Located>| {
             copies.iter().copied().filter(|copy| copy.info.epoch >= epoch).collect::<Vec<_>>()
         };
-        open.map(current).find(|copies| !copies.is_empty())
+        open.map(current).filter(|copies| !copies.is_empty()).collect()
     }
 
     /// Exactly the segments that the head's digest lists, or the first that has no closed copy.
@@ -105,11 +107,18 @@ mod tests {
     }
 
     fn head(replicas: &[(u64, u64, bool)], epoch: u64) -> Option<Vec<u64>> {
-        Some(survey(replicas).head(epoch)?.iter().map(|copy| copy.info.replica.0).collect())
+        Some(
+            survey(replicas)
+                .open_heads(epoch)
+                .first()?
+                .iter()
+                .map(|copy| copy.info.replica.0)
+                .collect(),
+        )
     }
 
     #[test]
-    fn the_head_is_the_lowest_open_segment_of_a_current_epoch() {
+    fn a_head_is_open_at_a_current_epoch_and_closed_nowhere() {
         assert_eq!(head(&[(1, 0, true), (2, 0, false), (3, 0, false)], 0), Some(vec![1]));
         assert_eq!(head(&[(2, 0, false), (2, 0, true), (3, 0, false)], 0), Some(vec![2]));
         assert_eq!(
@@ -131,7 +140,7 @@ mod tests {
             };
             let sources = survey.segments(
                 End { segment: SegmentId(4), len: 77 },
-                &survey.head(1).unwrap(),
+                &survey.open_heads(1)[0],
                 &digest,
             )?;
             Ok(sources.iter().map(|source| (source.segment.0, source.len)).collect::<Vec<_>>())

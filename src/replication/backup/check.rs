@@ -7,9 +7,15 @@ use anyhow::{Result, bail};
 use super::file::{HEADER_LEN, Name, ReplicaFile};
 use crate::log::{Entries, Entry, FIXED_LEN, Header};
 use crate::sys::{Disk, at_path, parent};
+use crate::transport::MasterId;
 
 pub fn is_replica(path: &Path) -> bool {
     Name::parse(path).is_some()
+}
+
+/// Whose replica the file's name says that it is.
+pub fn master_of_replica(path: &Path) -> Option<MasterId> {
+    Name::parse(path).map(|name| name.master)
 }
 
 /// Returns where a torn tail begins, if there is one.

@@ -75,6 +75,8 @@ struct State {
     status: Status,
     /// A write or sync failed, so nothing more can be promised.
     failed: bool,
+    /// The file has been removed or replaced under this process.
+    lost: bool,
 }
 
 pub struct ReplicaFile {
@@ -179,9 +181,29 @@ impl ReplicaFile {
         self.state.lock().file.is_some()
     }
 
+    /// Whether the path of an open replica now leads to a shorter file, such as an earlier copy.
+    pub fn is_replaced(&self, disk: &dyn Disk) -> bool {
+        let written = {
+            let state = self.state.lock();
+            state.file.as_ref().map(|_| HEADER_LEN as u64 + u64::from(state.written))
+        };
+        let stored = || disk.open(&self.path).and_then(|file| file.len());
+        written.is_some_and(|written| stored().is_ok_and(|stored| stored < written))
+    }
+
+    /// From here on it takes no changes, and no recovery is told of it.
+    pub fn mark_lost(&self) {
+        let mut state = self.state.lock();
+        state.file = None;
+        state.lost = true;
+    }
+
     /// How recovery may use it; not at all while it is catching up.
     pub fn info(&self) -> Option<ReplicaInfo> {
-        let Status { epoch, len, closed } = self.status();
+        let Status { epoch, len, closed } = {
+            let state = self.state.lock();
+            (!state.lost).then_some(state.status)?
+        };
         (len > 0 || closed).then_some(ReplicaInfo {
             segment: self.name.segment,
             replica: self.name.replica,
@@ -241,7 +263,7 @@ impl ReplicaFile {
     pub fn sync(&self, disk: &dyn Disk) -> io::Result<()> {
         let mut listed = self.listed.lock();
         let closed = self.status().closed;
-        if closed && !self.is_open() && *listed {
+        if closed && !self.is_open() && *listed && self.info().is_some() {
             return Ok(());
         }
         self.change(|file| {

@@ -9,6 +9,7 @@ mod index;
 mod read;
 #[cfg(test)]
 mod tests;
+mod watch;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -20,13 +21,17 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-pub use check::{check_replica, is_replica};
+pub use check::{check_replica, is_replica, master_of_replica};
+pub use watch::DiskFault;
 
 use crate::index::Seed;
 use crate::sys::{Clock, Disk, Latencies, blocking};
 use crate::transport::{Inventory, Keep, MasterId, ReplicaId, Response, Write};
 use file::{Name, ReplicaFile, Unusable};
+use watch::DiskState;
 
+/// Where the replicas are, in a member's data directory.
+pub const REPLICA_DIR: &str = "replicas";
 /// Appends up to this length go to the page cache from the event loop: a thread hop costs more.
 const MAX_INLINE_LEN: usize = 256 << 10;
 /// Replicas that are read for recoveries at one time.
@@ -66,6 +71,9 @@ pub struct Backup {
     started: Duration,
     pub syncs: Latencies,
     state: Mutex<State>,
+    /// The replicas in `state` whose files are gone.
+    lost: Mutex<BTreeSet<(MasterId, ReplicaId)>>,
+    disk_state: Mutex<DiskState>,
     /// Held while the directory is listed or files are removed.
     directory: Mutex<()>,
     /// For background reads, and for those that clients wait for.
@@ -99,6 +107,8 @@ impl Backup {
             started,
             syncs: Latencies::default(),
             state,
+            lost: Mutex::default(),
+            disk_state: Mutex::default(),
             directory,
             reads,
             read_buffers,
@@ -165,10 +175,14 @@ impl Backup {
         blocking(move || {
             for file in files {
                 let _directory = this.directory.lock();
-                match this.disk.remove(&file.path) {
-                    Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
-                    _ => this.state.lock().replicas.remove(&(file.name.master, file.name.replica)),
-                };
+                if let Err(error) = this.disk.remove(&file.path)
+                    && error.kind() != io::ErrorKind::NotFound
+                {
+                    return Err(error);
+                }
+                let key = (file.name.master, file.name.replica);
+                this.state.lock().replicas.remove(&key);
+                this.lost.lock().remove(&key);
             }
             this.disk.sync_dir(&this.dir)
         })
@@ -214,7 +228,7 @@ impl Backup {
             Ok::<_, io::Error>(())
         };
         match if inline { append() } else { blocking(append).await } {
-            Err(error) => refused(error),
+            Err(error) => self.refuse_write(&error),
             // Checked again: a recovery that fenced meanwhile may not have seen these bytes.
             Ok(()) if self.grant(master) => Response::Written { synced: sync },
             Ok(()) => Response::Fenced,
@@ -241,7 +255,12 @@ impl Backup {
             }
             Ok::<_, io::Error>(())
         };
-        blocking(sync).await.map_or_else(refused, |()| Response::Done)
+        blocking(sync).await.map_or_else(|error| self.refuse_write(&error), |()| Response::Done)
+    }
+
+    fn refuse_write(&self, error: &io::Error) -> Response {
+        self.note_write_error(error);
+        refused(error)
     }
 
     pub async fn prune(self: &Arc<Self>, master: MasterId, keep: Keep) -> Response {

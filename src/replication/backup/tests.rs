@@ -194,6 +194,9 @@ impl Disk for FailsOnce {
             Err(io::Error::other("lost"))
         }
     }
+    fn writable_bytes(&self, dir: &Path) -> io::Result<u64> {
+        SystemDisk.writable_bytes(dir)
+    }
 }
 
 #[tokio::test]

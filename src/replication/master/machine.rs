@@ -11,7 +11,7 @@ use super::ReplicationOptions;
 use super::backups::Backups;
 use super::copies::{Action, Copies, Extent, Goal, Replica};
 use crate::log::{Log, LogEvent, LogPosition, Segment, SegmentId, Stored};
-use crate::transport::{Keep, MasterId, ReplicaId};
+use crate::transport::{End, Keep, MasterId, Progress, ReplicaId};
 
 /// Closed segments that are copied at one time.
 const MAX_COPYING: usize = 3;
@@ -44,6 +44,8 @@ pub enum Event {
         segment: SegmentId,
         replica: ReplicaId,
     },
+    /// Their backup no longer has the files of these replicas.
+    Lost(Vec<ReplicaId>),
     Pruned {
         backup: MasterId,
         done: bool,
@@ -60,6 +62,16 @@ struct Head {
     closing: bool,
     /// It is closed on its backups, so its successor may take data.
     closed: bool,
+}
+
+impl Head {
+    /// Where the log ends if this head ends with `extent`. An empty extent says nothing.
+    fn end_at(&self, extent: Extent) -> End {
+        match extent.len {
+            0 => End::default(),
+            len => End { segment: self.source.id, len: len as u32 },
+        }
+    }
 }
 
 pub struct Replicator {
@@ -80,6 +92,8 @@ pub struct Replicator {
     recording: bool,
     sync_wanted: LogPosition,
     stored: Stored,
+    /// The positions in `stored`, as a recovery would find them in the replicas.
+    progress: Progress,
 }
 
 impl Replicator {
@@ -99,6 +113,7 @@ impl Replicator {
             recording: false,
             sync_wanted: LogPosition::default(),
             stored: Stored::default(),
+            progress: Progress::default(),
         }
     }
 
@@ -148,6 +163,10 @@ impl Replicator {
                     self.backups.prune_all();
                     self.give_up(|replica| replica.id == id);
                 }
+            }
+            Event::Lost(lost) => {
+                self.backups.prune_all();
+                self.give_up(|replica| lost.contains(&replica.id));
             }
             Event::Pruned { backup, done } => self.backups.on_pruned(backup, done, now),
             Event::EpochRecorded(epoch) => (self.recorded_epoch, self.recording) = (epoch, false),
@@ -228,6 +247,7 @@ impl Replicator {
             if !head.closed {
                 if self.epoch == self.recorded_epoch {
                     self.stored.durable = self.stored.durable.max(head.start.plus(written.len));
+                    self.progress.written = self.progress.written.max(head.end_at(written));
                 }
                 break;
             }
@@ -236,6 +256,7 @@ impl Replicator {
             let copies = self.segments.get_mut(&head.source.id).expect("a head is tracked");
             let synced = copies.least(count, |replica| replica.synced);
             self.stored.synced = self.stored.synced.max(head.start.plus(synced.len));
+            self.progress.synced = self.progress.synced.max(head.end_at(synced));
             if !synced.closed {
                 break;
             }
@@ -371,17 +392,22 @@ impl Replicator {
         replicas.map(|replica| self.backups.granted_at(replica.backup)).min()?
     }
 
-    /// Segments of the durable log that have fewer whole replicas than is configured.
-    pub fn under_replicated(&self) -> usize {
-        self.short_of(self.options.replicas)
+    pub fn progress(&self) -> Progress {
+        self.progress
+    }
+
+    /// Whether nothing can be acknowledged until a new epoch is in the metadata store.
+    pub fn awaits_epoch(&self) -> bool {
+        self.epoch > self.recorded_epoch
     }
 
     /// Whether the log could need a replica that was given up.
     pub fn is_rebuilding(&self) -> bool {
-        self.epoch > self.recorded_epoch || self.short_of(self.replica_count()) > 0
+        self.awaits_epoch() || self.short_of(self.replica_count()) > 0
     }
 
-    fn short_of(&self, count: usize) -> usize {
+    /// How many segments of the durable log have fewer than `count` whole replicas.
+    pub fn short_of(&self, count: usize) -> usize {
         let is_short = |&(&id, copies): &(&SegmentId, &Copies)| match self
             .heads
             .iter()

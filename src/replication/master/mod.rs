@@ -21,7 +21,7 @@ use tokio_util::sync::CancellationToken;
 use crate::log::{LogEvent, LogPosition};
 use crate::store::Store;
 use crate::sys::Latencies;
-use crate::transport::{Lane, MasterId, Peer, Request, Response, Transport};
+use crate::transport::{Lane, MasterId, Peer, Progress, ReplicaId, Request, Response, Transport};
 use copies::Action;
 use machine::{Event, Replicator};
 
@@ -100,6 +100,13 @@ impl Replication {
         self.tell(Event::Granted { backup, sent_at });
     }
 
+    /// A backup says that it no longer has these replicas.
+    pub fn on_lost(&self, replicas: Vec<ReplicaId>) {
+        if !replicas.is_empty() {
+            self.tell(Event::Lost(replicas));
+        }
+    }
+
     pub fn has_enough_backups(&self) -> bool {
         self.has_enough_backups.load(Relaxed)
     }
@@ -108,8 +115,17 @@ impl Replication {
         LogPosition(self.synced.load(Relaxed))
     }
 
-    pub fn under_replicated(&self) -> usize {
-        self.machine.lock().under_replicated()
+    pub fn progress(&self) -> Progress {
+        self.machine.lock().progress()
+    }
+
+    /// How many segments of the durable log have fewer than `count` whole replicas.
+    pub fn short_of(&self, count: usize) -> usize {
+        self.machine.lock().short_of(count)
+    }
+
+    pub fn awaits_epoch(&self) -> bool {
+        self.machine.lock().awaits_epoch()
     }
 
     pub fn is_rebuilding(&self) -> bool {

@@ -145,7 +145,7 @@ fn after_a_head_loses_a_backup_nothing_is_acknowledged_or_leased_until_the_epoch
         script.answer(|_| true);
         assert!(script.is_durable());
         assert_eq!(script.machine.lease_start(), Some(Duration::from_secs(9)));
-        assert_eq!(script.machine.under_replicated(), 2 - survivors.len());
+        assert_eq!(script.machine.short_of(2), 2 - survivors.len());
     }
 }
 
@@ -169,11 +169,11 @@ fn without_backups_nothing_is_durable_and_all_is_copied_when_they_return() {
     script.rig.set("key", "value");
     script.answer(|_| true);
     assert!(!script.is_durable() && !script.machine.has_enough_backups());
-    assert_eq!(script.machine.under_replicated(), 6);
+    assert_eq!(script.machine.short_of(2), 6);
     script.set_backups(&[3, 4]);
     script.answer(|_| true);
     assert!(script.is_durable());
-    assert_eq!(script.machine.under_replicated(), 0);
+    assert_eq!(script.machine.short_of(2), 0);
 }
 
 #[test]

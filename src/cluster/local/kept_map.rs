@@ -1,0 +1,138 @@
+//! The newest map that this node has acted on, in its data directory.
+
+use std::collections::BTreeSet;
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::Result;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::note::{Flush, Note};
+use crate::cluster::map::{ClusterMap, Standing};
+use crate::replication::{REPLICA_DIR, master_of_replica};
+use crate::sys::Disk;
+use crate::transport::{MapVersion, MasterId, StoreFault};
+
+const FILE: &str = "cluster-map";
+const MAGIC: &str = "RAMLOGKM";
+/// One is enough to find all the others.
+const MAX_CALLERS: usize = 16;
+
+/// What one node knows of the map. Nodes that start, and `restore-map`, ask the members for it.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Recollection {
+    pub name: String,
+    pub map: Option<ClusterMap>,
+    /// The newest map under which the node was up in a founded cluster. Nothing that it has done
+    /// since can have been acknowledged to a client.
+    served_under: Option<MapVersion>,
+    /// Without any, the node counts as empty, whatever map it has.
+    pub has_replicas: bool,
+    /// The highest master of which it had a replica at its start.
+    pub highest_master: Option<MasterId>,
+    /// Whether this process has joined the cluster.
+    pub is_running: bool,
+    /// The nodes that have asked this one. A node with no map knows of no others.
+    pub callers: BTreeSet<SocketAddr>,
+}
+
+impl Recollection {
+    /// Why this node must not act on `stored`, if it must not.
+    pub fn objection(&self, stored: Option<&ClusterMap>) -> Option<StoreFault> {
+        let known = self.map.as_ref()?;
+        let Some(fault) = known.fault_of(stored) else {
+            // A replica can be newer than the map beside it.
+            let next_master = stored.map(|stored| MasterId(stored.next_master));
+            return (self.highest_master >= next_master).then_some(StoreFault::Older);
+        };
+        let has_nothing_to_lose = match (fault, stored) {
+            (StoreFault::Older, _) => false,
+            _ if !self.has_replicas => true,
+            (StoreFault::Foreign, _) => !known.is_founded(),
+            (StoreFault::Diverged, Some(stored)) => {
+                self.served_under.is_none_or(|version| stored.follows(version))
+            }
+            _ => false,
+        };
+        (!has_nothing_to_lose).then_some(fault)
+    }
+
+    /// Whether the node is running, and up in a founded cluster.
+    pub fn is_serving(&self) -> bool {
+        self.is_running && self.served_under == self.map.as_ref().map(ClusterMap::version)
+    }
+}
+
+/// The file's contents.
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    served_under: Option<MapVersion>,
+    map: ClusterMap,
+}
+
+pub struct KeptMap {
+    /// Held throughout a write. It is taken before `recollection`.
+    note: Mutex<Note>,
+    recollection: Mutex<Recollection>,
+}
+
+impl KeptMap {
+    /// Reads what an earlier run of the node `name` has left. Changes no file.
+    pub fn open(disk: Arc<dyn Disk>, data_dir: &Path, name: &str) -> Result<Arc<Self>> {
+        let replicas = match disk.list(&data_dir.join(REPLICA_DIR)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
+            listed => listed?,
+        };
+        let (note, stored) = Note::open::<Stored>(disk, MAGIC, &data_dir.join(FILE))?;
+        let recollection = Recollection {
+            name: name.into(),
+            served_under: stored.as_ref().and_then(|stored| stored.served_under),
+            map: stored.map(|stored| stored.map),
+            has_replicas: !replicas.is_empty(),
+            highest_master: replicas.iter().filter_map(|path| master_of_replica(path)).max(),
+            is_running: false,
+            callers: BTreeSet::new(),
+        };
+        Ok(Arc::new(Self { note: Mutex::new(note), recollection: Mutex::new(recollection) }))
+    }
+
+    pub fn recollection(&self) -> Recollection {
+        self.recollection.lock().clone()
+    }
+
+    pub fn remember_caller(&self, address: SocketAddr) {
+        let callers = &mut self.recollection.lock().callers;
+        if callers.len() < MAX_CALLERS {
+            callers.insert(address);
+        }
+    }
+
+    /// Makes `map` durable, unless this process has kept a later one. It blocks.
+    pub fn keep(&self, map: &ClusterMap) -> io::Result<()> {
+        let mut note = self.note.lock();
+        let before = self.recollection();
+        if before.is_running && before.map.is_some_and(|kept| kept.follows(map.version())) {
+            return Ok(());
+        }
+        let is_up =
+            map.alive().any(|member| member.name == before.name && member.standing == Standing::Up);
+        let served_under = if is_up && map.is_founded() {
+            Some(map.version())
+        } else {
+            before.served_under.filter(|&version| map.follows(version))
+        };
+        let stored = Stored { served_under, map: map.clone() };
+        note.write(&stored, Flush::Synced)?;
+
+        let mut recollection = self.recollection.lock();
+        recollection.map = Some(stored.map);
+        recollection.served_under = served_under;
+        recollection.is_running = true;
+        // From here on a master may send one at any time.
+        recollection.has_replicas = true;
+        Ok(())
+    }
+}

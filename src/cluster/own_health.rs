@@ -1,0 +1,136 @@
+//! What this node says of itself in its heartbeats, and the checks of its disk behind that.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::Cluster;
+use super::detector::Detector;
+use super::map::ClusterMap;
+use super::master::Master;
+use crate::config::{Config, Encryption, Endpoint};
+use crate::replication::DiskFault;
+use crate::transport::{Cause, Guard, Health, Trouble};
+
+const DISK_CHECK_INTERVAL: Duration = Duration::from_secs(1);
+
+/// An address on loopback counts only where the node has no other.
+fn guard(config: &Config) -> Guard {
+    let is_remote = |endpoint: &&Endpoint| !endpoint.address.ip().to_canonical().is_loopback();
+    let encryption = |endpoint: &Endpoint| endpoint.encryption;
+    let weakest_remote = config.listen.iter().filter(is_remote).map(encryption).min();
+    let weakest = weakest_remote.or_else(|| config.listen.iter().map(encryption).min());
+    Guard {
+        password: config.auth_file.is_some(),
+        tls: weakest > Some(Encryption::None),
+        certificate: weakest == Some(Encryption::Certificate),
+    }
+}
+
+impl Cluster {
+    pub(super) fn health(&self, master: &Master) -> Health {
+        let store = &master.store;
+        let known = self.directory.revision();
+        let findings = *self.findings.lock();
+        // This is read before the counts of replicas, which are then at least as new.
+        let backups_chosen_at = master.backups_chosen_at.load(Relaxed);
+        // Until they are counted again, spilled segments may have lost copies with a member.
+        let is_uncounted = findings.revision < known.number;
+        let short_spilled = findings.short.max((is_uncounted && store.spilled.stubs() > 0).into());
+        let short_of = |count| (master.replication.short_of(count) + short_spilled) as u64;
+        Health {
+            map: known.map.version(),
+            counted_at: backups_chosen_at.min(findings.revision),
+            misses: self.misses.lock().clone(),
+            floor: master.tickets.floor(),
+            rebuilding: backups_chosen_at < known.number
+                || master.replication.is_rebuilding()
+                || is_uncounted
+                || short_spilled > 0,
+            used_bytes: store.used_or_promised() as u64,
+            largest_collection_bytes: store.largest_collection() as u64,
+            items: store.index.len() as u64,
+            item_bytes: store.item_bytes() as u64,
+            room_bytes: store.room() as u64,
+            memory_bytes: store.log.geometry().memory() as u64,
+            under_replicated_segments: short_of(self.options.replicas),
+            repairable_segments: short_of(self.possible_replicas(master, &known.map)),
+            phase: *self.phase.lock(),
+            progress: master.replication.progress(),
+            lost_replicas: Vec::new(),
+            store_fault: self.directory.store_error().map(|error| error.fault),
+            troubles: self.own_troubles(master, &known.map),
+            guard: guard(&self.config),
+        }
+    }
+
+    /// How many replicas of each segment the live members could hold, heard from yet or not.
+    fn possible_replicas(&self, master: &Master, map: &ClusterMap) -> usize {
+        let others = map.alive().filter(|member| member.id != master.id);
+        let counts = (self.options.min_replicas, self.options.replicas);
+        map.backups(master.id, others, counts).len().min(self.options.replicas)
+    }
+
+    fn own_troubles(&self, master: &Master, map: &ClusterMap) -> Vec<Trouble> {
+        let name = &self.options.name;
+        let mut troubles: Vec<_> = self.setbacks.lock().values().cloned().collect();
+        if let Some(error) = self.directory.store_error() {
+            troubles.push(Trouble::new(
+                Cause::MetadataStore,
+                error.to_string(),
+                error.fault.remedy(),
+            ));
+        }
+        let keep_fault = || self.directory.keep_error().map(DiskFault::Failing);
+        troubles.extend(self.backup.disk_fault().or_else(keep_fault).map(|fault| match fault {
+            DiskFault::Full(detail) => Trouble::new(
+                Cause::Disk,
+                format!("the disk of {name} is full ({detail})"),
+                "give it more space, but remove none of the node's files",
+            ),
+            DiskFault::Failing(detail) => Trouble::new(
+                Cause::Disk,
+                format!("the disk of {name} fails ({detail})"),
+                "mend it, or restart the node on an empty one",
+            ),
+        }));
+        let unheard = self.detours.read(|detours| Vec::from_iter(detours.keys().copied()));
+        for member in map.alive().filter(|member| unheard.contains(&member.id)) {
+            let detail = format!("{} does not answer {name}", member.name);
+            let remedy = "start it, or mend the network between the two";
+            troubles.push(Trouble::new(Cause::SilentNode, detail, remedy));
+        }
+        if master.replication.awaits_epoch() {
+            troubles.push(Trouble::new(
+                Cause::UnrecordedEpoch,
+                format!("{name} has lost a backup, and serves nothing until it has recorded that"),
+                "it needs the metadata store, and `min_replicas` other nodes with sound disks",
+            ));
+        }
+        troubles
+    }
+
+    /// Checks the replicas' disk, for as long as it is polled.
+    pub(super) async fn watch_disk(&self) {
+        loop {
+            self.backup.check_disk(self.config.segment_len as u64).await;
+            tokio::time::sleep(DISK_CHECK_INTERVAL).await;
+        }
+    }
+
+    /// Writes down how far the logs have come, for as long as it is polled.
+    pub(super) async fn keep_saving_progress(&self) {
+        loop {
+            tokio::time::sleep(Detector::interval(self.options.failure_timeout)).await;
+            self.save_progress().await;
+        }
+    }
+
+    pub(super) async fn save_progress(&self) {
+        let master = self.master();
+        self.progress.record(master.id, master.replication.progress());
+        if let Err(error) = self.progress.save().await {
+            // The check of the disk reports a failure that lasts.
+            tracing::debug!("the logs' progress cannot be written: {error}");
+        }
+    }
+}
