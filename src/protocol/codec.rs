@@ -1,6 +1,6 @@
 //! One connection's side of whichever protocol its first byte announces.
 
-use super::{Answer, Batch, Ending, Form, Rules, Standing, Stop, binary, meta, text};
+use super::{Answer, Batch, Form, Rules, Standing, Stop, binary, meta, text};
 use crate::config::{Dialect, Protocols};
 use crate::store::{Command, Outcome};
 
@@ -8,8 +8,8 @@ use crate::store::{Command, Outcome};
 enum Parser {
     #[default]
     Undecided,
-    /// Before a login, with the ending of the last request.
-    Gate(Ending),
+    /// Before a login.
+    Gate(text::Gate),
     Text(text::Parser),
     Binary(binary::Parser),
 }
@@ -47,16 +47,12 @@ impl Codec {
                     (Some(&binary::REQUEST), Protocols::Auto) | (_, Protocols::Binary) => {
                         Parser::Binary(binary::Parser::default())
                     }
-                    _ if self.standing == Standing::Locked => Parser::Gate(Ending::Reply),
+                    _ if self.standing == Standing::Locked => Parser::Gate(text::Gate::default()),
                     _ => Parser::Text(text::Parser::default()),
                 };
                 self.parse(rules, input, at, batch)
             }
-            Parser::Gate(last_ending) => {
-                let (stop, len, ending) = text::gate::parse(&input[*at..]);
-                (*at, *last_ending) = (*at + len, ending);
-                stop
-            }
+            Parser::Gate(gate) => gate.parse(input, at),
             Parser::Binary(parser) => parser.parse((rules, self.standing), input, at, batch),
             Parser::Text(parser) => {
                 parser.follow(&mut self.replier);
@@ -118,8 +114,8 @@ impl Codec {
             self.standing = if admitted { Standing::LoggedIn } else { Standing::Locked };
         }
         match &self.parser {
-            &Parser::Gate(ending) => {
-                self.replier.answer(ending, answer, dialect, out);
+            Parser::Gate(gate) => {
+                self.replier.answer(gate.last_ending(), answer, dialect, out);
                 if self.standing == Standing::LoggedIn {
                     self.parser = Parser::Text(text::Parser::default());
                 }

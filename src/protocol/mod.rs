@@ -6,6 +6,8 @@ mod codec;
 mod control;
 mod meta;
 #[cfg(test)]
+mod refusal_tests;
+#[cfg(test)]
 mod tests;
 mod text;
 

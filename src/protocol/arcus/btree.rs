@@ -3,9 +3,7 @@
 use super::arguments::{bitwise, bkey, eflag_offset, ends, hex, range, removal};
 use super::collections::{MAX_KEYS, data_len, list_sizes, op};
 use crate::protocol::Form;
-use crate::protocol::text::request::{
-    BAD_LINE, BAD_VALUE, Body, Line, List, Other, Parsed, Request,
-};
+use crate::protocol::text::request::{BAD_LINE, BAD_VALUE, Body, Line, List, Parsed, Request};
 use crate::protocol::text::words::{Words, unsigned};
 use crate::store::{Action, Bytes, EflagUpdate, Merge, Place, Removal, Selection, Span, Step};
 
@@ -106,7 +104,7 @@ pub fn on_several(merges: bool, line: &mut Line<'_, '_>) -> Parsed {
         false => (MAX_TREES, range.count > MAX_EACH),
     };
     if too_many || range.count == 0 {
-        return Err(Other::from(BAD_VALUE).with_body(len));
+        return Err(BAD_VALUE.into());
     }
     let body = Body::Keys(List::new(len, count, most, line.rules.max_key_len())?);
     let action = match merge {

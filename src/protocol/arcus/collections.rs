@@ -2,7 +2,7 @@
 
 use super::arguments::{bkey, creation, ends, hex, is_hex, removal, small};
 use super::btree;
-use crate::protocol::text::request::{BAD_LINE, Body, Line, List, Other, Parsed, Request};
+use crate::protocol::text::request::{BAD_LINE, Body, Line, List, Parsed, Request};
 use crate::protocol::{Control, Ending, Form};
 use crate::store::{
     Action, Bytes, CollectionOp, Insertion, MAX_FIELD_LEN, Op, Place, Selection, Shape, Span,
@@ -23,7 +23,7 @@ pub fn list_sizes(line: &mut Line<'_, '_>) -> Parsed<(usize, usize)> {
 
 pub fn multi_get(with_token: bool, line: &mut Line<'_, '_>) -> Parsed {
     if line.words.count() != 2 {
-        return Err(Control::Unknown.into());
+        return Err(Control::Unknown);
     }
     let (len @ 1.., count @ 1..) = list_sizes(line)? else { return Err(BAD_LINE.into()) };
     let list = List { commas: false, ..List::new(len, count, MAX_KEYS, line.rules.max_key_len())? };
@@ -40,7 +40,7 @@ pub fn collection(letter: u8, line: &mut Line<'_, '_>) -> Parsed {
         _ => (Shape::Tree, 3..=12),
     };
     if !words.contains(&line.words.count()) {
-        return Err(Control::Unknown.into());
+        return Err(Control::Unknown);
     }
     let verb = line.words.word().ok_or(BAD_LINE)?;
     if shape == Shape::Tree && matches!(verb, b"mget" | b"smget") {
@@ -72,14 +72,10 @@ pub fn collection(letter: u8, line: &mut Line<'_, '_>) -> Parsed {
         _ => return Err(BAD_LINE.into()),
     };
     line.finish()?;
-    let body_len = match body {
-        Body::Value(len) if len + 2 > line.rules.max_element_len => {
-            return Err(Other::from("CLIENT_ERROR too large value").with_body(len));
-        }
-        Body::Value(len) | Body::Fields(List { len, .. }) => Some(len),
-        _ => None,
-    };
-    let key = line.check_key(key).map_err(|other| Other { body_len, ..other })?;
+    if matches!(body, Body::Value(len) if len + 2 > line.rules.max_element_len) {
+        return Err("CLIENT_ERROR too large value".into());
+    }
+    let key = line.check_key(key)?;
     Ok(Request { body, pipes, ..Request::new(op(action, line), key, Form::Line(line.ending)) })
 }
 

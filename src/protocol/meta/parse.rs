@@ -3,7 +3,7 @@
 use base64::Engine;
 
 use super::BASE64;
-use crate::protocol::text::request::{BAD_LINE, Body, Line, Other, Parsed, Request};
+use crate::protocol::text::request::{BAD_LINE, Body, Line, Parsed, Request};
 use crate::protocol::text::words::{signed, unsigned};
 use crate::protocol::{Control, Form};
 use crate::store::{Fetch, Meta, Mode, Op, Step, Verb};
@@ -77,7 +77,6 @@ pub fn parse(verb: u8, line: &mut Line<'_, '_>) -> Parsed {
     let len =
         (verb == b's').then(|| line.words.number().filter(|&len| len <= i32::MAX as usize - 2));
     let len = len.map(|len| len.ok_or(BAD_LINE)).transpose()?;
-    let refuse = |error: &'static str| Other { control: Control::Refuse(error), body_len: len };
     let form = if verb == b'e' { Form::MetaDebug } else { Form::Meta(line.words.rest()) };
 
     // The limit is that of the key itself, so that any key of the binary protocol can be named.
@@ -95,7 +94,7 @@ pub fn parse(verb: u8, line: &mut Line<'_, '_>) -> Parsed {
         Ok((flags, decoded.map_err(|_| "CLIENT_ERROR error decoding key")?))
     });
     let (flags, decoded_key) = checked.map_err(|error| {
-        refuse(if verb == b'a' { "CLIENT_ERROR invalid or duplicate flag" } else { error })
+        Control::Refuse(if verb == b'a' { "CLIENT_ERROR invalid or duplicate flag" } else { error })
     })?;
 
     let Flags { mut meta, delta, initial, .. } = flags;
@@ -108,10 +107,10 @@ pub fn parse(verb: u8, line: &mut Line<'_, '_>) -> Parsed {
         (b's', Some(b'R')) => Verb::Store(Mode::Replace),
         (b's', Some(b'A')) => Verb::Store(Mode::Append),
         (b's', Some(b'P')) => Verb::Store(Mode::Prepend),
-        (b's', _) => return Err(refuse("CLIENT_ERROR invalid mode for ms M token")),
+        (b's', _) => return Err(Control::Refuse("CLIENT_ERROR invalid mode for ms M token")),
         (b'a', None | Some(b'I' | b'+')) => count(Step::Up(delta)),
         (b'a', Some(b'D' | b'-')) => count(Step::Down(delta)),
-        (b'a', _) => return Err(refuse("CLIENT_ERROR invalid mode for ma M token")),
+        (b'a', _) => return Err(Control::Refuse("CLIENT_ERROR invalid mode for ma M token")),
         _ => {
             (meta.expiry, meta.vivify) = (None, None);
             Verb::Fetch(Fetch { idle: true, ..Fetch::default() })
@@ -121,12 +120,12 @@ pub fn parse(verb: u8, line: &mut Line<'_, '_>) -> Parsed {
         (meta.flags, meta.vivify) = (0, meta.vivify.and(flags.new_expiry));
     }
     if flags.long_opaque {
-        return Err(refuse("CLIENT_ERROR opaque token too long"));
+        return Err(Control::Refuse("CLIENT_ERROR opaque token too long"));
     }
     if len.is_some_and(|len| len > line.rules.max_value_len) {
         let sets = meta.verb == Verb::Store(Mode::Set) && meta.compare.is_none();
         line.discarded = (line.rules.evicts && sets).then_some((key, decoded_key));
-        return Err(Other { control: Control::TooLarge, body_len: len });
+        return Err(Control::TooLarge);
     }
     let body = len.map_or(Body::None, Body::Value);
     Ok(Request { decoded_key, body, ..Request::new(Op::Meta(Box::new(meta)), key, form) })

@@ -1,6 +1,6 @@
 //! The lines of memcached's classic commands on one key.
 
-use super::request::{BAD_LINE, BAD_VALUE, Body, Line, Other, Parsed, Request};
+use super::request::{BAD_LINE, BAD_VALUE, Body, Line, Parsed, Request};
 use super::words::{signed, unsigned};
 use crate::config::Dialect;
 use crate::protocol::{Control, Form, Rules};
@@ -11,8 +11,8 @@ const BAD_DELTA: &str = "CLIENT_ERROR invalid numeric delta argument";
 const DELETE_USAGE: &str = "CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]";
 
 /// ARCUS knows a command by its name and its number of words together.
-pub fn wrong_count(rules: &Rules) -> Other {
-    if rules.dialect == Dialect::Arcus { Control::Unknown.into() } else { BAD_LINE.into() }
+pub fn wrong_count(rules: &Rules) -> Control {
+    if rules.dialect == Dialect::Arcus { Control::Unknown } else { BAD_LINE.into() }
 }
 
 #[inline(always)]
@@ -27,14 +27,13 @@ pub fn storage(mode: Mode, line: &mut Line<'_, '_>) -> Parsed {
     let mode =
         if matches!(mode, Mode::Cas(_)) { words.number().map(Mode::Cas) } else { Some(mode) };
 
-    // With the length known, the connection can be kept in step whatever else is wrong.
     let key = key.filter(|key| key.len as usize <= rules.max_key_len());
     let (Some(key), Some(flags), Some(seconds), Some(mode)) = (key, flags, seconds, mode) else {
-        return Err(Other::from(BAD_LINE).with_body(len));
+        return Err(BAD_LINE.into());
     };
     if len > rules.max_value_len {
         line.discarded = (rules.evicts && mode == Mode::Set).then_some((key, None));
-        return Err(Other::from(Control::TooLarge).with_body(len));
+        return Err(Control::TooLarge);
     }
     let op = Op::Store { mode, flags, expiry: rules.expiry(seconds) };
     Ok(Request { body: Body::Value(len), ..Request::new(op, key, Form::Line(line.ending)) })
@@ -72,7 +71,7 @@ fn count(up: bool, line: &mut Line<'_, '_>) -> Parsed<Op> {
     let step = if up { Step::Up(delta) } else { Step::Down(delta) };
     // ARCUS's addition: the flags, expiry and value of a counter that is not there yet.
     match (words.count(), line.rules.dialect) {
-        (2, Dialect::Arcus) => return Err(Control::Unknown.into()),
+        (2, Dialect::Arcus) => return Err(Control::Unknown),
         (..3, _) => return Ok(Op::Count(step)),
         _ => {}
     }

@@ -2,12 +2,14 @@
 
 mod admin;
 mod classic;
-pub mod gate;
+mod gate;
 mod parser;
 mod pipe;
 mod reply;
 pub mod request;
+mod unread;
 pub mod words;
 
+pub use gate::Gate;
 pub use parser::Parser;
 pub use reply::{Replier, write_line, write_number, write_outcome};

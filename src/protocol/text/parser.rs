@@ -1,7 +1,8 @@
 //! Parses requests in place, however they are split across reads.
 
 use super::pipe::MAX_PIPE_LEN;
-use super::request::{BAD_CHUNK, BAD_LINE, Body, Line, MAX_LIST_LEN, Other, Parsed, Request};
+use super::request::{BAD_CHUNK, BAD_LINE, Body, Line, MAX_LIST_LEN, Parsed, Request};
+use super::unread::Unread;
 use super::words::Words;
 use super::{Replier, admin, classic};
 use crate::config::Dialect;
@@ -29,8 +30,10 @@ enum State {
         searched: usize,
     },
     Keys(Box<Keys>),
-    /// In bytes that are to be dropped.
-    Skip(usize),
+    /// Among keys that are no longer wanted, with this many bytes left of them and their line end.
+    UnwantedKeys(usize),
+    /// Behind a line that was no command, and before the end of any data that it announced.
+    Refused(Unread),
 }
 
 const START: State = State::Start { searched: 0 };
@@ -60,12 +63,14 @@ impl Parser {
             let step = match self.state {
                 State::Start { searched } => self.request(rules, input, at, searched, batch),
                 State::Keys(_) => self.keys(input, at, batch),
-                State::Skip(left) => {
-                    let skipped = left.min(input.len() - *at);
-                    *at += skipped;
-                    self.state = if skipped == left { START } else { State::Skip(left - skipped) };
-                    if skipped == left { Ok(()) } else { Err(Stop::Incomplete(0)) }
+                State::UnwantedKeys(len) => {
+                    // A list of keys has arrived whole before the first of them runs.
+                    assert!(*at + len <= input.len());
+                    *at += len;
+                    self.state = START;
+                    Ok(())
                 }
+                State::Refused(unread) => self.skip(unread, input, at),
             };
             if let Err(stop) = step {
                 return stop;
@@ -84,7 +89,7 @@ impl Parser {
     pub fn follow(&mut self, replier: &mut Replier) {
         let State::Keys(keys) = &mut self.state else { return };
         if replier.take_cut_short() {
-            self.state = State::Skip(keys.left + keys.line_end);
+            self.state = State::UnwantedKeys(keys.left + keys.line_end);
         } else if let Op::Collection(op) = &mut keys.op
             && let Action::Contribute { bound, .. } = &mut op.action
         {
@@ -108,8 +113,8 @@ impl Parser {
             // A retrieval is read whole before any key is answered, since clients send it so.
             let name = Words::new(rest, 0, MAX_LINE).word();
             if len > MAX_LIST_LEN || !matches!(name, Some(b"get" | b"gets" | b"gat" | b"gats")) {
-                return Err(self
-                    .stop_at(Control::Close("CLIENT_ERROR line too long").into(), Ending::Reply));
+                let close = Control::Close("CLIENT_ERROR line too long");
+                return Err(self.stop_at(close, Ending::Reply, Unread::Unknown));
             }
         }
         if newline.is_none() {
@@ -146,7 +151,7 @@ impl Parser {
                         batch,
                     );
                 }
-                Err(other) => Err(other),
+                Err(refusal) => Err(refusal),
             },
             _ => other(name, &mut line),
         };
@@ -165,11 +170,29 @@ impl Parser {
     }
 
     #[cold]
-    fn stop_at(&mut self, other: Other, ending: Ending) -> Stop {
-        self.state = other.body_len.map_or(START, |len| State::Skip(len + 2));
-        self.count_in_pipe(matches!(other.control, Control::Refuse(_) | Control::Unknown), ending);
+    fn stop_at(&mut self, control: Control, ending: Ending, unread: Unread) -> Stop {
+        self.state = State::Refused(unread);
+        self.count_in_pipe(matches!(control, Control::Refuse(_) | Control::Unknown), ending);
         self.last_ending = ending;
-        Stop::Control(other.control)
+        Stop::Control(control)
+    }
+
+    #[cold]
+    fn skip(&mut self, mut unread: Unread, input: &[u8], at: &mut usize) -> Result<(), Stop> {
+        let skipped = unread.skip(input, at);
+        self.state = if skipped.is_ok() { START } else { State::Refused(unread) };
+        self.last_ending = Ending::Reply;
+        skipped
+    }
+
+    /// Refuses `request`, whose `len` bytes of data were not followed by CRLF.
+    #[cold]
+    fn bad_chunk(&mut self, op: &Op, request: &[u8], len: usize, ending: Ending) -> Stop {
+        // As in memcached, a classic command with a sound line ends where that line says.
+        let is_classic = matches!(op, Op::Store { .. });
+        let goes_on = is_classic && Unread::behind_line(request) == Unread::Data(len);
+        let unread = if goes_on { Unread::Nothing } else { Unread::Unknown };
+        self.stop_at(BAD_CHUNK.into(), ending, unread)
     }
 
     #[inline(always)]
@@ -186,10 +209,11 @@ impl Parser {
         if words.remaining() > longest
             && std::iter::from_fn(|| all.span()).any(|key| key.len as usize > longest)
         {
-            return Err(self.stop_at(BAD_LINE.into(), Ending::Reply));
+            return Err(self.stop_at(BAD_LINE.into(), Ending::Reply, Unread::Nothing));
         }
         if !words.has_more() {
-            return Err(self.stop_at(classic::wrong_count(line.rules), Ending::Reply));
+            let refusal = classic::wrong_count(line.rules);
+            return Err(self.stop_at(refusal, Ending::Reply, Unread::Nothing));
         }
         self.piped = 0;
         while batch.commands.len() < MAX_BATCH {
@@ -258,13 +282,14 @@ impl Parser {
         batch: &mut Batch,
     ) -> Result<(), Stop> {
         let ending = line.ending;
-        let Request { mut op, key, decoded_key, form, body, pipes } = parsed.map_err(|other| {
-            if let Some((key, decoded)) = line.discarded.take() {
-                let key = batch.decode_key(key, decoded);
-                batch.discard(key);
-            }
-            self.stop_at(other, ending)
-        })?;
+        let Request { mut op, key, decoded_key, form, body, pipes } =
+            parsed.map_err(|control| {
+                if let Some((key, decoded)) = line.discarded.take() {
+                    let key = batch.decode_key(key, decoded);
+                    batch.discard(key);
+                }
+                self.stop_at(control, ending, Unread::behind_line(&input[start..]))
+            })?;
         let mut value = Span::default();
         if let Some(len) = match body {
             Body::None => None,
@@ -278,12 +303,13 @@ impl Parser {
             };
             *at = value.end() + 2;
             if terminator != b"\r\n" {
-                return Err(self.stop_at(BAD_CHUNK.into(), ending));
+                return Err(self.bad_chunk(&op, &input[start..], len, ending));
             }
         }
         if let Body::Fields(list) | Body::Keys(list) = body {
             let found = list.separator(value.of(input));
-            let found = found.ok_or_else(|| self.stop_at(BAD_CHUNK.into(), ending))?;
+            let found =
+                found.ok_or_else(|| self.stop_at(BAD_CHUNK.into(), ending, Unread::Nothing))?;
             if let Body::Keys(_) = body {
                 (*at, self.piped) = (value.start as usize, 0);
                 self.state = State::Keys(Box::new(Keys {
@@ -327,6 +353,6 @@ fn other(name: &[u8], line: &mut Line<'_, '_>) -> Parsed {
         b"getattr" => arcus::get_attributes(line),
         b"setattr" => arcus::set_attributes(line),
         b"" if line.rules.dialect == Dialect::Memcached => Err(BAD_LINE.into()),
-        _ => Err(admin::control(name, line)?.into()),
+        _ => Err(admin::control(name, line)?),
     }
 }

@@ -40,30 +40,12 @@ pub struct List {
     pub commas: bool,
 }
 
-/// A line that is no command on a key.
-pub struct Other {
-    pub control: Control,
-    /// The length of a body that follows, and is to be dropped with its line end.
-    pub body_len: Option<usize>,
-}
+/// The error is a line that is no command on a key: a refusal, or any other control.
+pub type Parsed<T = Request> = Result<T, Control>;
 
-pub type Parsed<T = Request> = Result<T, Other>;
-
-impl From<Control> for Other {
-    fn from(control: Control) -> Self {
-        Self { control, body_len: None }
-    }
-}
-
-impl From<&'static str> for Other {
+impl From<&'static str> for Control {
     fn from(error: &'static str) -> Self {
-        Control::Refuse(error).into()
-    }
-}
-
-impl Other {
-    pub fn with_body(self, len: usize) -> Self {
-        Self { body_len: Some(len), ..self }
+        Self::Refuse(error)
     }
 }
 
@@ -77,7 +59,7 @@ impl List {
     /// Checks the sizes that a line claims, before any room is made for them.
     pub fn new(len: usize, count: usize, most: usize, max_word_len: usize) -> Parsed<Self> {
         if count > most.min(len / 2 + 1) || len >= (count * (max_word_len + 1)).min(MAX_LIST_LEN) {
-            return Err(Other::from(BAD_VALUE).with_body(len));
+            return Err(BAD_VALUE.into());
         }
         Ok(Self { len, count, max_word_len, commas: true })
     }
