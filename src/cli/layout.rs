@@ -1,5 +1,6 @@
 //! The directory of a cluster: certificates and a configuration for each node.
 
+use std::io::Write;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 
@@ -30,7 +31,11 @@ impl NodeFlags {
     pub fn read(flags: &[String]) -> Result<Settings> {
         let settings = Self::parse_from(flags).settings;
         ensure!(!settings.check, "--check is for `ramlog serve`");
-        settings.with_file()
+        let settings = settings.with_file()?;
+        for warning in &settings.variable_warnings {
+            writeln!(std::io::stderr(), "warning: {warning}")?;
+        }
+        Ok(settings)
     }
 }
 

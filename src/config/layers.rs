@@ -7,6 +7,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use super::choices::{Dialect, Durability, WhenFull};
 use super::settings::{SYSLOG, Settings};
 use super::text::{line_at, read_text, unknown_setting};
+use super::variables::check_environment;
 
 impl Settings {
     pub fn read_verbatim(path: &Path) -> Result<Self> {
@@ -56,7 +57,9 @@ impl Settings {
     }
 
     /// These settings over those that the peers' flags stand for, and those of the file, if any.
+    /// Fails if a variable that looks like a security setting is unknown.
     pub fn with_file(mut self) -> Result<Self> {
+        let variable_warnings = check_environment()?;
         let (implied, mut ignored) = self.peer.translate()?;
         // No variable may weaken what `-o` asks of TLS.
         self.ssl_chain_cert.take_if(|_| implied.ssl_chain_cert.is_some());
@@ -80,7 +83,7 @@ impl Settings {
         if all.enable_ssl == Some(false) && all.ssl_chain_cert.is_some() {
             ignored.push("the ssl_ settings, since enable_ssl is false".into());
         }
-        Ok(Self { ignored, salvage, daemon, ..all })
+        Ok(Self { ignored, variable_warnings, salvage, daemon, ..all })
     }
 
     /// Folds ARCUS's two switches into `durability`, which they must not contradict.

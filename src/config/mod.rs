@@ -13,6 +13,7 @@ mod size;
 mod text;
 mod tier;
 mod tls;
+mod variables;
 
 use std::fmt::Display;
 use std::net::SocketAddr;
@@ -69,6 +70,8 @@ pub struct Config {
     pub tunables: Arc<Tunables>,
     pub syslog: Option<PathBuf>,
     pub ignored: Vec<String>,
+    /// A warning for each variable that nothing reads.
+    pub variable_warnings: Vec<String>,
     pub pidfile: Option<PathBuf>,
     pub flush_enabled: bool,
     pub verbosity: u32,
@@ -260,6 +263,7 @@ impl Config {
             tunables: Arc::new(Tunables::new(settings)?),
             syslog: settings.syslog.clone(),
             ignored: settings.ignored.clone(),
+            variable_warnings: settings.variable_warnings.clone(),
             pidfile: settings.pidfile.clone(),
             flush_enabled: settings.disable_flush_all != Some(true),
             verbosity: settings.verbose.into(),

@@ -272,6 +272,11 @@ pub struct Settings {
     #[serde(skip)]
     pub ignored: Vec<String>,
 
+    /// A warning for each variable that nothing reads.
+    #[arg(skip)]
+    #[serde(skip)]
+    pub variable_warnings: Vec<String>,
+
     /// The cluster's metadata store, shared by the nodes on this machine; makes this node a member
     #[arg(long, env = "RAMLOG_METADATA_FILE", value_name = "FILE", help_heading = CLUSTER)]
     pub metadata_file: Option<PathBuf>,

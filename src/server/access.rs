@@ -44,7 +44,7 @@ impl Access {
 
     /// What an operator should know of this configuration.
     pub fn warnings(config: &Config) -> Vec<String> {
-        let mut warnings = Vec::new();
+        let mut warnings = config.variable_warnings.clone();
         for endpoint in config.listen.iter().filter(|_| config.unix_socket.is_none()) {
             let is_guarded =
                 config.auth_file.is_some() || endpoint.encryption == Encryption::Certificate;
