@@ -1,5 +1,6 @@
 //! `ramlog cluster init`: certificates and a configuration for each of a list of hosts.
 
+use std::collections::BTreeSet;
 use std::io::Write;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -118,6 +119,71 @@ fn earlier(dir: &Path) -> Result<Option<Settings>> {
     path.exists().then(|| Settings::read_verbatim(&path)).transpose()
 }
 
+/// The nodes that the last run listed, as far as they still have their settings.
+#[derive(Default)]
+struct Members {
+    names: Vec<String>,
+    /// In the order of `names`.
+    settings: Vec<Settings>,
+}
+
+impl Members {
+    /// `list` is the text of the list file. If it leads to no node, each one in `dir` is a member.
+    fn read(dir: &Path, list: &str) -> Result<Self> {
+        let listed = list.lines().filter_map(|line| line.split_whitespace().next());
+        let members = Self::named(dir, listed.map(String::from))?;
+        if !members.names.is_empty() || !dir.is_dir() {
+            return Ok(members);
+        }
+        let mut names = BTreeSet::new();
+        for entry in dir.read_dir().with_context(|| format!("cannot read {}", dir.display()))? {
+            let entry = entry?;
+            if entry.path().join(CERT_FILE).exists() {
+                names.insert(entry.file_name().to_string_lossy().into_owned());
+            }
+        }
+        Self::named(dir, names)
+    }
+
+    fn named(dir: &Path, names: impl IntoIterator<Item = String>) -> Result<Self> {
+        let mut members = Self::default();
+        for name in names {
+            if let Some(settings) = earlier(&dir.join(&name))? {
+                members.names.push(name);
+                members.settings.push(settings);
+            }
+        }
+        Ok(members)
+    }
+
+    /// A member keeps its settings. Any other host inherits the members', even if it once was one.
+    fn settings_for(&self, host: &Host, dir: &Path) -> Result<Settings> {
+        if let Some(place) = self.names.iter().position(|name| *name == host.name) {
+            return Ok(self.settings[place].clone());
+        }
+        let former = earlier(&dir.join(&host.name))?;
+        Ok(Settings {
+            zone: former.as_ref().and_then(|former| former.zone.clone()),
+            listen: Settings::inherited_listen(&self.settings, host.address),
+            ..Settings::inherited(&self.settings, former)?
+        })
+    }
+}
+
+/// The files that `settings` expect in a node's directory, and that the operator must put there.
+fn operator_files(settings: &Settings) -> impl Iterator<Item = PathBuf> {
+    let files = [
+        &settings.auth_file,
+        &settings.ssl_chain_cert,
+        &settings.ssl_key,
+        &settings.ssl_ca_cert,
+        &settings.etcd_ca_file,
+        &settings.etcd_cert_file,
+        &settings.etcd_key_file,
+    ];
+    files.into_iter().flatten().filter(|file| file.is_relative()).cloned()
+}
+
 pub fn run(args: InitArgs) -> Result<()> {
     let (dir, flags) = (&args.dir, NodeFlags::read(&args.flags)?);
     let given = Settings {
@@ -137,7 +203,14 @@ pub fn run(args: InitArgs) -> Result<()> {
         dir.display()
     );
     let list = std::fs::read_to_string(dir.join(LIST_FILE)).unwrap_or_default();
-    let known = list.split(' ').next().map_or(Ok(None), |first| earlier(&dir.join(first)))?;
+    let members = Members::read(dir, &list)?;
+    if members.names.is_empty() && !list.is_empty() {
+        writeln!(
+            std::io::stderr(),
+            "warning: {} has lost the directories of its nodes, and with them any passwords, TLS and other settings of earlier runs",
+            dir.display()
+        )?;
+    }
     // A node's name has its port, unless that is the usual one.
     let usual_port = |line: &str| {
         let [name, _, address] = line.split(' ').collect::<Vec<_>>()[..] else { return None };
@@ -154,8 +227,6 @@ pub fn run(args: InitArgs) -> Result<()> {
             zone: host.zone.clone(),
             ..Settings::default()
         };
-        // A new node is like the others.
-        let shared = known.clone().map(|known| Settings { zone: None, listen: None, ..known });
         let defaults = Settings {
             listen: Some(vec![host.address.ip().to_string()]),
             etcd: Some(
@@ -173,10 +244,8 @@ pub fn run(args: InitArgs) -> Result<()> {
             key_file: Some(KEY_FILE.into()),
             ..Settings::default()
         };
-        let settings = own
-            .over(given.clone())?
-            .over(earlier(&dir.join(&host.name))?.or(shared).unwrap_or_default())?
-            .over(defaults)?;
+        let settings =
+            own.over(given.clone())?.over(members.settings_for(host, dir)?)?.over(defaults)?;
         ensure!(
             settings.replicas < Some(hosts.len()),
             "--replicas counts backups besides the master, so with {} nodes it can be {} at most",
@@ -187,21 +256,25 @@ pub fn run(args: InitArgs) -> Result<()> {
     };
     let plans: Vec<_> = hosts.iter().map(plan).collect::<Result<_>>()?;
     ensure!(
-        known.is_none() || dir.join(layout::AUTHORITY_KEY_FILE).exists(),
+        members.names.is_empty() || dir.join(layout::AUTHORITY_KEY_FILE).exists(),
         "{} has nodes, but lacks {}, which signed their certificates",
         dir.display(),
         layout::AUTHORITY_KEY_FILE
     );
 
     SystemDisk.create_dir(dir)?;
-    let (authority, mut list) = (layout::authority(dir)?, String::new());
+    let authority = layout::authority(dir)?;
+    let mut list = String::new();
+    let mut needed_files: BTreeSet<_> = operator_files(&given).collect();
     for (host, settings) in hosts.iter().zip(plans) {
+        if !members.names.contains(&host.name) {
+            needed_files.extend(operator_files(&settings));
+        }
         layout::write_node(&dir.join(&host.name), settings, &authority, "cluster init")?;
         list += &format!("{} {} {}\n", host.name, host.destination, host.address);
     }
     replace_file(&SystemDisk, &dir.join(LIST_FILE), list.as_bytes())?;
-    let own_files = [given.auth_file, given.ssl_chain_cert, given.ssl_key, given.ssl_ca_cert];
-    for file in own_files.iter().flatten().filter(|file| file.is_relative()) {
+    for file in needed_files {
         writeln!(std::io::stdout(), "Put {} into each node's directory.", file.display())?;
     }
     let dir = dir.display();

@@ -1,5 +1,6 @@
 //! The directory of a cluster: certificates and a configuration for each node.
 
+use std::collections::BTreeMap;
 use std::io::Write;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
@@ -51,11 +52,23 @@ pub fn node_dir(dir: &Path, number: usize) -> PathBuf {
     dir.join(format!("node-{number}"))
 }
 
-/// Works out each node's settings, from `given` over those of the last run. Writes nothing.
+/// The settings of the last run, by the number of each node that still has its file.
+fn last_run(dir: &Path) -> Result<BTreeMap<usize, Settings>> {
+    let mut nodes = BTreeMap::new();
+    for number in 0..64 {
+        let path = node_dir(dir, number).join(CONFIG_FILE);
+        if path.exists() {
+            nodes.insert(number, Settings::read(&path)?);
+        }
+    }
+    Ok(nodes)
+}
+
+/// Works out each node's settings, from `given` over those of the last run. A node that is new, or
+/// has lost its file, inherits them from the others. Writes nothing.
 pub fn plan(dir: &Path, nodes: Option<usize>, given: Settings) -> Result<Vec<NodeLayout>> {
-    let existing = (0..64)
-        .rfind(|&number| node_dir(dir, number).join(CONFIG_FILE).exists())
-        .map_or(0, |last| last + 1);
+    let earlier = last_run(dir)?;
+    let existing = earlier.last_key_value().map_or(0, |(last, _)| last + 1);
     let nodes = nodes.unwrap_or(if existing > 0 { existing } else { 4 });
     ensure!(
         (2..=64).contains(&nodes),
@@ -94,25 +107,22 @@ pub fn plan(dir: &Path, nodes: Option<usize>, given: Settings) -> Result<Vec<Nod
         "`cluster up` stays in the foreground; cluster/start runs it in the background"
     );
 
-    let earlier = |number| {
-        let file =
-            |number| Some(node_dir(dir, number).join(CONFIG_FILE)).filter(|path| path.exists());
-        file(number)
-            .or(file(0))
-            .map_or_else(|| Ok(Settings::default()), |path| Settings::read(&path))
-    };
-    let uses_etcd = given.etcd.is_some() || earlier(0)?.etcd.is_some();
+    let members: Vec<_> = earlier.values().cloned().collect();
+    let inherited = Settings::inherited(&members, None)?;
+    let uses_etcd = given.etcd.is_some() || inherited.etcd.is_some();
     ensure!(
         !uses_etcd || !dir.join(METADATA_FILE).exists(),
         "the cluster in {} has its metadata in a file, and cannot change to etcd",
         dir.display()
     );
-    let first_port = given.port.or(earlier(0)?.port).unwrap_or(11211);
+    let earlier_first_port =
+        earlier.iter().find_map(|(&number, node)| node.port?.checked_sub(number as u16));
+    let first_port = given.port.or(earlier_first_port).unwrap_or(11211);
     let plan_node = |number: usize| {
         let port =
             first_port.checked_add(number as u16).context("--port leaves no room for all nodes")?;
         let (name, node_dir) = (format!("node-{number}"), node_dir(dir, number));
-        let before = earlier(number)?;
+        let before = earlier.get(&number).unwrap_or(&inherited).clone();
         let chosen = before.http.as_deref().map(resolve_http).transpose()?;
         let chosen =
             chosen.filter(|own| before.port == Some(port) && own.port() < FIRST_KERNEL_PORT);

@@ -5,6 +5,7 @@ mod choices;
 mod cluster;
 mod engine;
 mod in_force;
+mod inheritance;
 mod layers;
 mod passwords;
 mod peers;
