@@ -96,13 +96,12 @@ pub async fn run(args: UpArgs) -> Result<()> {
     let authority = layout::authority(&dir)?;
     layouts.iter().try_for_each(|node| node.write(&authority))?;
 
-    // Such nodes take SIGHUP as a call to read their files again, and would outlive the terminal.
-    let reloads = layouts[0].config.is_guarded();
     let mut nodes = Vec::new();
     let result = tokio::select! {
         result = supervise(layouts, &mut nodes) => result,
         () = signals.received() => Ok(()),
-        closed = hangup(), if reloads => closed.map_err(Into::into),
+        // Nodes take SIGHUP as a call to read their files again, and would outlive the terminal.
+        closed = hangup() => closed.map_err(Into::into),
     };
     join_all(nodes.iter_mut().map(Node::stop)).await;
     result

@@ -40,11 +40,18 @@ pub fn event_loop() -> io::Result<Runtime> {
     Builder::new_current_thread().enable_all().max_blocking_threads(32).build()
 }
 
-/// Serves until SIGTERM or SIGINT.
+/// Serves until one of the `StopSignals` comes.
 pub fn run(config: Config) -> Result<()> {
     if config.daemon && !daemon::detach()? {
         return Ok(());
     }
+    // Signals are caught before anything that can take long. One that comes early waits its turn.
+    let runtime = event_loop()?;
+    let context = runtime.enter();
+    let signals = StopSignals::catch()?;
+    let hangups = signal(SignalKind::hangup())?;
+    drop(context);
+
     // Before root is given up, since only root may be able to read the key.
     let access = Access::load(&config)?;
     daemon::become_user(&config)?;
@@ -57,8 +64,7 @@ pub fn run(config: Config) -> Result<()> {
     if !config.ignored.is_empty() {
         tracing::info!("accepted, with no effect here: {}", config.ignored.join(", "));
     }
-    let runtime = event_loop()?;
-    let result = runtime.block_on(serve(Arc::new(config), access, verbosity));
+    let result = runtime.block_on(serve(Arc::new(config), access, verbosity, signals, hangups));
     runtime.shutdown_background();
     match result {
         Err(error) if error.is::<MapReplaced>() => member::start_again(&error),
@@ -66,11 +72,13 @@ pub fn run(config: Config) -> Result<()> {
     }
 }
 
-async fn serve(config: Arc<Config>, access: Access, verbosity: Verbosity) -> Result<()> {
-    let mut signals = StopSignals::catch()?;
-    // With nothing to read again, and no systemd to ask for that, it ends the process as usual.
-    let reloads = config.is_guarded() || std::env::var_os("NOTIFY_SOCKET").is_some();
-    let hangups = reloads.then(|| signal(SignalKind::hangup())).transpose()?;
+async fn serve(
+    config: Arc<Config>,
+    access: Access,
+    verbosity: Verbosity,
+    mut signals: StopSignals,
+    hangups: Signal,
+) -> Result<()> {
     let file_limit = raise_file_limit()?;
     let connections = config.tunables.conn_limit.load(Relaxed);
     if file_limit < u64::from(connections) + 64 {
@@ -136,9 +144,7 @@ async fn serve(config: Arc<Config>, access: Access, verbosity: Verbosity) -> Res
         daemon::report_ready()?;
     }
     tell_systemd(NotifyState::Ready);
-    if let Some(hangups) = hangups {
-        accepting.spawn(reload_at(hangups, server.clone()));
-    }
+    accepting.spawn(reload_at(hangups, server.clone()));
 
     tokio::select! {
         () = signals.received() => tracing::info!("stopping"),

@@ -3,6 +3,8 @@
 use std::io;
 use std::time::Duration;
 
+use futures_util::future::select_all;
+use nix::libc::{self, c_int};
 use nix::sys::resource::{Resource, UsageWho, getrlimit, getrusage, setrlimit};
 use nix::sys::time::TimeValLike;
 use nix::time::{ClockId, clock_gettime};
@@ -58,18 +60,39 @@ pub async fn hangup() -> io::Result<()> {
     Ok(())
 }
 
-/// SIGTERM and SIGINT, caught from the moment that this is made.
-pub struct StopSignals(Signal, Signal);
+/// The signals that ask for a clean stop. SIGUSR1 is memcached's. SIGXCPU and SIGPWR warn of an
+/// end that cannot be caught.
+const STOP_SIGNALS: [c_int; 6] =
+    [libc::SIGTERM, libc::SIGINT, libc::SIGQUIT, libc::SIGUSR1, libc::SIGXCPU, libc::SIGPWR];
+
+/// The signals that mean nothing here, and would end the process if they were not caught. A write
+/// that raises SIGXFSZ fails too, as on a full disk. Rust's runtime already ignores SIGPIPE.
+const IGNORED_SIGNALS: [c_int; 7] = [
+    libc::SIGUSR2,
+    libc::SIGXFSZ,
+    libc::SIGALRM,
+    libc::SIGVTALRM,
+    libc::SIGPROF,
+    libc::SIGIO,
+    libc::SIGSTKFLT,
+];
+
+/// The signals that ask for a clean stop, caught from the moment that this is made.
+pub struct StopSignals(Vec<Signal>);
 
 impl StopSignals {
+    /// Also makes the signals that mean nothing harmless, for as long as the process lives.
     pub fn catch() -> io::Result<Self> {
-        Ok(Self(signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?))
+        for number in IGNORED_SIGNALS.into_iter().chain(libc::SIGRTMIN()..=libc::SIGRTMAX()) {
+            // The handler outlasts the stream. An emulator may keep a signal for itself, and that
+            // is no reason not to start.
+            let _ = signal(SignalKind::from_raw(number));
+        }
+        let streams = STOP_SIGNALS.into_iter().map(|number| signal(SignalKind::from_raw(number)));
+        Ok(Self(streams.collect::<io::Result<_>>()?))
     }
 
     pub async fn received(&mut self) {
-        tokio::select! {
-            _ = self.0.recv() => {}
-            _ = self.1.recv() => {}
-        }
+        select_all(self.0.iter_mut().map(|stream| Box::pin(stream.recv()))).await;
     }
 }
