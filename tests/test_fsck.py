@@ -64,7 +64,7 @@ def test_a_missing_file_is_named(stopped, tmp_path, name):
     for path, moved in paths.items():
         moved.rename(path)
     assert re.search("spilled segments not found here|has no command log", done.stdout)
-    assert done.returncode == (name == "archive/*")
+    assert done.returncode == 1
 
 
 def test_a_killed_node_and_a_torn_tail_are_sound(tmp_path):

@@ -1,6 +1,7 @@
-//! `ramlog fsck`: reads every byte of the files under a directory, and changes nothing.
+//! `ramlog fsck`: reads every byte of the files under some directories, and changes nothing.
 
-use std::collections::BTreeSet;
+mod missing;
+
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -11,21 +12,23 @@ use indicatif::ProgressBar;
 
 use super::tally::{counted, progress_bar};
 use crate::cluster::{check_metadata_file, is_metadata_file};
-use crate::node::lock_dir;
+use crate::node::{MEMBER_MAP_FILE, OWNER_FILE, OwnerRecord, lock_dir};
 use crate::persist::FileKind;
-use crate::persist::offline::{StoredFile, check_sequence};
+use crate::persist::offline::StoredFile;
 use crate::replication::{check_replica, is_replica};
 use crate::store::SpillId;
 use crate::sys::{Disk, SystemDisk, at_path, parent};
 use crate::tier::{DataSet, Part, is_sound_metadata};
+use missing::{Inventory, Stored};
 
 /// Ends a loop of symbolic links.
 const MAX_DEPTH: usize = 16;
 
 #[derive(Args)]
 pub struct FsckArgs {
-    /// The directory of a stopped node or cluster, a backup, an archive or an SSD cache
-    dir: PathBuf,
+    /// The directory of a stopped node or cluster, a backup, an archive or an SSD cache; several if a node's files are spread out
+    #[arg(required = true, value_name = "DIR")]
+    dirs: Vec<PathBuf>,
 }
 
 enum Kind {
@@ -60,6 +63,9 @@ impl Kind {
             }
             Some(Self::Stored(_)) if is_set_aside => Err("set aside by --salvage"),
             Some(kind) => Ok(kind),
+            None if name == MEMBER_MAP_FILE => {
+                Err("a member's copy of the map, which its start checks")
+            }
             None if is_replica(path) => Ok(Self::Replica),
             None if is_metadata_file(path) => Ok(Self::Map),
             None => Err("no data, such as settings, certificates and logs"),
@@ -71,9 +77,7 @@ impl Kind {
 struct Findings {
     damage: Vec<String>,
     notes: Vec<String>,
-    spilled: BTreeSet<SpillId>,
-    /// The spilled segments that each file of a lone node names.
-    named: Vec<(PathBuf, BTreeSet<SpillId>)>,
+    inventory: Inventory,
 }
 
 /// Holds each directory's lock, so that no node starts meanwhile.
@@ -107,12 +111,24 @@ impl Findings {
             Kind::Stored(kind) => {
                 let file = StoredFile::open(kind, path)?;
                 let checked = file.check(|len| bar.inc(len))?;
-                self.named.extend(file.is_of_lone_node().then(|| (path.into(), checked.spilled)));
                 torn_at = checked.torn_at;
+                self.inventory.stored.push(Stored {
+                    path: path.into(),
+                    kind,
+                    seed: file.seed(),
+                    is_of_lone_node: file.is_of_lone_node(),
+                    is_of_member: checked.slots.is_some(),
+                    spilled: checked.spilled,
+                });
             }
-            Kind::Replica => torn_at = check_replica(&SystemDisk, path)?,
+            Kind::Replica => {
+                torn_at = check_replica(&SystemDisk, path)?;
+                self.inventory.replicas.push(path.into());
+            }
             Kind::Spilled(id, is_archived) => {
-                self.spilled.extend(is_archived.then_some(id));
+                if is_archived && let Some(name) = path.file_name() {
+                    self.inventory.archived.insert(name.to_string_lossy().into());
+                }
                 Part::whole(id)
                     .read(&*SystemDisk.open(path)?)
                     .map_err(|error| anyhow!("{name} is {error}"))?;
@@ -121,42 +137,35 @@ impl Findings {
                 is_sound_metadata(&std::fs::read(path).map_err(at_path(path))?),
                 "{name} is damaged at offset 0 or later; a node would start that cache afresh"
             ),
-            Kind::Map => check_metadata_file(Arc::new(SystemDisk), path)?,
+            Kind::Map => {
+                check_metadata_file(Arc::new(SystemDisk), path)?;
+                self.inventory.has_map = true;
+            }
         }
         self.notes.extend(torn_at.map(|at| {
             format!("{name} has a torn tail from offset {at}; nothing acknowledged is in it")
         }));
         Ok(())
     }
-
-    /// Looks for files that are missing, as far as they would be in the same place.
-    fn check_sets(&mut self) -> Result<()> {
-        let dirs: BTreeSet<_> = self.named.iter().map(|(path, _)| parent(path)).collect();
-        for dir in dirs {
-            let has = |kind: FileKind| kind.list(&SystemDisk, dir).map(|files| !files.is_empty());
-            match check_sequence(dir) {
-                Err(error) if has(FileKind::Snapshot)? && has(FileKind::CommandLog)? => {
-                    self.damage.push(error.to_string())
-                }
-                Err(error) => self.notes.push(format!("{error}, unless that is kept elsewhere")),
-                Ok(()) => {}
-            }
-        }
-        for (path, named) in &self.named {
-            let Some(first) = named.difference(&self.spilled).next() else { continue };
-            let count = counted(named.difference(&self.spilled).count() as u64, "spilled segment");
-            let line = format!("{} names {count} not found here, such as {first}", path.display());
-            if parent(path).join("archive").is_dir() { &mut self.damage } else { &mut self.notes }
-                .push(line);
-        }
-        Ok(())
-    }
 }
 
-pub fn run(FsckArgs { dir }: FsckArgs) -> Result<()> {
-    ensure!(dir.is_dir(), "{} is no directory", dir.display());
-    let (mut paths, mut locks, mut findings) = (Vec::new(), Vec::new(), Findings::default());
-    list(&dir, 0, &mut paths, &mut locks)?;
+pub fn run(FsckArgs { dirs }: FsckArgs) -> Result<()> {
+    let mut paths = Vec::new();
+    let mut locks = Vec::new();
+    for dir in &dirs {
+        ensure!(dir.is_dir(), "{} is no directory", dir.display());
+        list(dir, 0, &mut paths, &mut locks)?;
+    }
+    let names: Vec<_> = dirs.iter().map(|dir| dir.display().to_string()).collect();
+    let subject = names.join(" with ");
+
+    // Owner records hold no data, and so are not counted.
+    let mut findings = Findings::default();
+    for record in paths.extract_if(.., |path| path.ends_with(OWNER_FILE)) {
+        if let Err(error) = OwnerRecord::read(parent(&record)) {
+            findings.damage.push(format!("{error:#}"));
+        }
+    }
     let (mut files, mut skipped) = (Vec::new(), std::collections::BTreeMap::<_, u64>::new());
     for path in paths {
         match Kind::of(&path) {
@@ -164,7 +173,7 @@ pub fn run(FsckArgs { dir }: FsckArgs) -> Result<()> {
             Err(reason) => *skipped.entry(reason).or_default() += 1,
         }
     }
-    ensure!(!files.is_empty(), "{} holds no data of ramlog's", dir.display());
+    ensure!(!files.is_empty(), "{subject} holds no data of ramlog's");
     let (count, bytes) = (files.len() as u64, files.iter().map(|(len, ..)| len).sum());
     let bar = progress_bar("checking", bytes, "{bytes} of {total_bytes}");
     for (len, path, kind) in files {
@@ -176,7 +185,9 @@ pub fn run(FsckArgs { dir }: FsckArgs) -> Result<()> {
     }
     drop(bar);
     if findings.damage.is_empty() {
-        findings.check_sets()?;
+        let verdict = findings.inventory.find_missing()?;
+        findings.damage.extend(verdict.faults);
+        findings.notes.extend(verdict.notes);
     }
 
     let (mut out, faults) = (std::io::stdout().lock(), findings.damage.len() as u64);
@@ -189,6 +200,6 @@ pub fn run(FsckArgs { dir }: FsckArgs) -> Result<()> {
         counted(faults, "fault")
     )?;
     skipped.iter().try_for_each(|(reason, count)| writeln!(out, "  skipped {count}: {reason}"))?;
-    ensure!(faults == 0, "{} is not sound: {}", dir.display(), findings.damage[0]);
+    ensure!(faults == 0, "{subject} is not sound: {}", findings.damage[0]);
     Ok(())
 }

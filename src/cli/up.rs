@@ -21,7 +21,7 @@ use tokio::time::Instant;
 use super::layout::{self, NodeFlags, NodeLayout};
 use crate::cluster::Status;
 use crate::config::{Megabytes, Settings};
-use crate::node::{lock_dir, tell_systemd};
+use crate::node::{check_owner, lock_dir, tell_systemd};
 use crate::sys::process::{StopSignals, hangup};
 
 /// How long a node gets to stop cleanly.
@@ -91,7 +91,9 @@ pub async fn run(args: UpArgs) -> Result<()> {
     let layouts = layout::plan(&dir, args.nodes, given.over(flags)?)?;
     let _lock = lock_dir(&dir)?;
     for node in &layouts {
-        lock_dir(&node.dir).with_context(|| format!("{} cannot start", node.name))?;
+        let cannot_start = || format!("{} cannot start", node.name);
+        lock_dir(&node.dir).with_context(cannot_start)?;
+        check_owner(&node.config).with_context(cannot_start)?;
     }
     let authority = layout::authority(&dir)?;
     layouts.iter().try_for_each(|node| node.write(&authority))?;

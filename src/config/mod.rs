@@ -38,6 +38,8 @@ pub use tls::{Encryption, TlsConfig};
 
 use crate::sys::process::cores;
 
+const DEFAULT_DATA_DIR: &str = "ramlog-data";
+
 #[derive(Clone, Debug)]
 pub struct Config {
     pub listen: Vec<Endpoint>,
@@ -66,6 +68,8 @@ pub struct Config {
     pub data_dir: PathBuf,
     pub data_path: PathBuf,
     pub logs_path: PathBuf,
+    /// Where a lone node's last snapshot may still be, if `data_path` follows `logs_path`.
+    pub former_data_path: Option<PathBuf>,
     pub instant_restart: bool,
     pub salvage: bool,
     pub tunables: Arc<Tunables>,
@@ -204,15 +208,22 @@ impl Config {
         let max_value_len =
             settings.max_item_size.map_or(largest_value.min(1 << 20), |size| size.0);
 
-        let data_dir = settings.data_dir.clone().unwrap_or_else(|| "ramlog-data".into());
+        let data_dir = settings.data_dir.clone().unwrap_or_else(|| DEFAULT_DATA_DIR.into());
         let cluster = ClusterConfig::new(settings, listen[0].address, &data_dir)?;
         let durability = settings.durability.unwrap_or(Durability::Sync);
         ensure!(
             durability != Durability::Off || cluster.is_none(),
             "durability is `off`, but a cluster always replicates; expected `sync` or `async`"
         );
+        // A lone node that is told where some of its files go keeps none under the working directory.
+        let is_durable_alone = durability != Durability::Off && cluster.is_none();
+        let given_path = settings.data_path.as_ref().or(settings.logs_path.as_ref());
+        let given_path = given_path.filter(|_| is_durable_alone && settings.data_dir.is_none());
+        let former_dir = given_path.map(|_| PathBuf::from(DEFAULT_DATA_DIR));
+        let data_dir = given_path.cloned().unwrap_or(data_dir);
         let data_path = settings.data_path.clone().unwrap_or_else(|| data_dir.clone());
-        let tier = TierConfig::new(settings, &data_dir, cluster.as_ref().map(|it| &*it.name))?;
+        let node_name = cluster.as_ref().map(|it| &*it.name);
+        let tier = TierConfig::new(settings, &data_dir, former_dir.as_deref(), node_name)?;
         Ok(Self {
             listen,
             http,
@@ -259,6 +270,7 @@ impl Config {
             data_dir,
             logs_path: settings.logs_path.clone().unwrap_or_else(|| data_path.clone()),
             data_path,
+            former_data_path: former_dir.filter(|_| settings.data_path.is_none()),
             instant_restart: settings.instant_restart != Some(false),
             salvage: settings.salvage,
             tunables: Arc::new(Tunables::new(settings)?),

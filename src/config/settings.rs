@@ -54,7 +54,7 @@ pub struct Settings {
     #[arg(long, env = "RAMLOG_DURABILITY", value_name = "MODE")]
     pub durability: Option<Durability>,
 
-    /// Directory for all of the node's files [default: ramlog-data]
+    /// Directory for all of the node's files [default: a lone node's --data-path or --logs-path, else ramlog-data]
     #[arg(long, env = "RAMLOG_DATA_DIR", value_name = "DIR")]
     pub data_dir: Option<PathBuf>,
 

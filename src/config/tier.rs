@@ -45,6 +45,8 @@ impl From<SsdCache> for String {
 #[derive(Clone, Debug)]
 pub struct TierConfig {
     pub archive_path: PathBuf,
+    /// Where a lone node may still have spilled segments. It reads and removes them, and adds none.
+    pub former_archive_path: Option<PathBuf>,
     pub caches: Vec<SsdCache>,
     pub adopts_files: bool,
     pub write_retries: u32,
@@ -53,12 +55,18 @@ pub struct TierConfig {
 
 impl TierConfig {
     /// The nodes of a cluster may be given the same directories, so each uses one inside, by its name.
-    pub fn new(settings: &Settings, data_dir: &Path, node_name: Option<&str>) -> Result<Self> {
+    pub fn new(
+        settings: &Settings,
+        data_dir: &Path,
+        former_data_dir: Option<&Path>,
+        node_name: Option<&str>,
+    ) -> Result<Self> {
         let own = |path: &Path| {
             node_name.map_or(path.into(), |name| path.join(name.replace(['/', '.'], "_")))
         };
         let archive_path =
             settings.archive_path.as_deref().map_or_else(|| data_dir.join("archive"), own);
+        let former_data_dir = former_data_dir.filter(|_| settings.archive_path.is_none());
         let mut caches = Vec::<SsdCache>::new();
         for SsdCache { path, size } in settings.ssd_cache.iter().flatten() {
             let shown = path.display();
@@ -75,6 +83,7 @@ impl TierConfig {
         }
         Ok(Self {
             archive_path,
+            former_archive_path: former_data_dir.map(|dir| dir.join("archive")),
             caches,
             adopts_files: settings.ssd_adopt_files == Some(true),
             write_retries: within(

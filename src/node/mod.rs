@@ -3,7 +3,11 @@
 mod announce;
 mod daemon;
 mod files;
+mod former;
 mod member;
+mod owner;
+mod record;
+mod watch;
 
 use std::hash::BuildHasher;
 use std::io;
@@ -18,6 +22,8 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::JoinSet;
 
 pub use files::lock_dir;
+pub use owner::{MEMBER_MAP_FILE, check as check_owner};
+pub use record::{OWNER_FILE, OwnerRecord, resolved_path};
 
 use crate::admin;
 use crate::cleaner::CleanerThreads;
@@ -31,7 +37,8 @@ use crate::sys::process::{StopSignals, raise_file_limit};
 use crate::sys::{BusyPoll, SystemClock, SystemDisk, Verbosity, blocking};
 use crate::tier::{DataSet, Tier};
 use crate::transport::Credentials;
-use files::PidFile;
+use files::{DataDirs, PidFile};
+use watch::Watch;
 
 /// How long requests that are under way at a stop get to finish.
 const DRAIN_LIMIT: Duration = Duration::from_secs(2);
@@ -41,7 +48,7 @@ pub fn event_loop() -> io::Result<Runtime> {
 }
 
 /// Serves until one of the `StopSignals` comes.
-pub fn run(config: Config) -> Result<()> {
+pub fn run(mut config: Config) -> Result<()> {
     if config.daemon && !daemon::detach()? {
         return Ok(());
     }
@@ -64,6 +71,7 @@ pub fn run(config: Config) -> Result<()> {
     if !config.ignored.is_empty() {
         tracing::info!("accepted, with no effect here: {}", config.ignored.join(", "));
     }
+    former::locate(&mut config);
     let result = runtime.block_on(serve(Arc::new(config), access, verbosity, signals, hangups));
     runtime.shutdown_background();
     match result {
@@ -86,7 +94,7 @@ async fn serve(
             "the limit on open files, {file_limit}, is too low for {connections} connections"
         );
     }
-    let _locks = files::lock_data_dirs(&config)?;
+    let dirs = Arc::new(DataDirs::claim(config.clone())?);
     let mut listeners = Listener::open_all(&config)?;
     let subject = admin::Subject::default();
     if let Some(address) = config.http {
@@ -133,6 +141,8 @@ async fn serve(
         (persistence, _cleaners) = (Some(started.clone()), Some(cleaners));
         Backend::Alone(Alone { store, tier, persistence: Some(started) })
     };
+    dirs.record(backend.store().index.seed());
+    let watch = persistence.map(|persistence| Watch { persistence, dirs: dirs.clone() });
     let tier = backend.tier().clone();
     let server =
         Server::new(config.clone(), access, backend, verbosity, start_workers(&config, busy_poll)?);
@@ -145,6 +155,9 @@ async fn serve(
     }
     tell_systemd(NotifyState::Ready);
     accepting.spawn(reload_at(hangups, server.clone()));
+    if let Some(watch) = &watch {
+        accepting.spawn(watch.clone().run());
+    }
 
     tokio::select! {
         () = signals.received() => tracing::info!("stopping"),
@@ -158,8 +171,8 @@ async fn serve(
         cluster.stop().await;
     }
     tier.cache.save();
-    if let Some(persistence) = persistence {
-        persistence.command_log.close().context("the last writes may be lost")?;
+    if let Some(watch) = watch {
+        watch.finish().await?;
     }
     tracing::info!("stopped");
     Ok(())
@@ -187,7 +200,9 @@ pub fn check(config: &Config) -> Result<Vec<String>> {
         Credentials::load(&options.ca_file, &options.cert_file, &options.key_file)?;
         open_metadata(options)?;
     }
-    Ok(Access::warnings(config))
+    let mut warnings = Access::warnings(config);
+    warnings.extend(owner::check(config)?.warnings);
+    Ok(warnings)
 }
 
 /// For a lone node.

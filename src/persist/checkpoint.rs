@@ -1,6 +1,7 @@
 //! Checkpoints, one at a time, and the record of how they went.
 
 use std::collections::BTreeSet;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,6 +9,7 @@ use anyhow::Result;
 use parking_lot::Mutex;
 
 use super::PersistOptions;
+use super::listing::{self, Listed, latest_stamp, remove_snapshots_before};
 use super::names::{FileKind, Stamp};
 use super::salvage::sound_entries;
 use super::snapshot::DraftSnapshot;
@@ -41,6 +43,12 @@ pub struct Checkpoints {
     pub turn: tokio::sync::Mutex<()>,
 }
 
+/// The latest snapshot in `dir` that is not known to be a lone node's.
+fn latest_of_member(disk: &dyn Disk, dir: &Path) -> std::io::Result<Option<Listed>> {
+    let snapshots = listing::list(disk, FileKind::Snapshot, dir)?;
+    Ok(snapshots.into_iter().rfind(|snapshot| !snapshot.is_of_lone_node()))
+}
+
 impl Checkpoints {
     pub(super) fn new(
         disk: Arc<dyn Disk>,
@@ -68,22 +76,17 @@ impl Checkpoints {
         options: PersistOptions,
     ) -> std::io::Result<Self> {
         disk.create_dir(&options.data_path)?;
-        let last = FileKind::Snapshot.list(&*disk, &options.data_path)?.pop();
-        let len = last.as_ref().map(|(_, path)| disk.open(path)?.len()).transpose()?;
-        Ok(Self::new(
-            disk,
-            clock,
-            options,
-            last.map(|(stamp, _)| stamp).unwrap_or_default(),
-            len.unwrap_or(0),
-        ))
+        let last = latest_of_member(&*disk, &options.data_path)?;
+        let len = last.as_ref().map(|last| disk.open(&last.path)?.len()).transpose()?;
+        let stamp = last.map(|last| last.stamp).unwrap_or_default();
+        Ok(Self::new(disk, clock, options, stamp, len.unwrap_or(0)))
     }
 
     /// Those that the latest snapshot names. Each snapshot is read once.
     pub fn spilled_segments(&self) -> Result<Arc<BTreeSet<SpillId>>> {
         let mut named = self.named.lock();
-        let latest = FileKind::Snapshot.list(&*self.disk, &self.options.data_path)?.pop();
-        let Some((stamp, path)) = latest else { return Ok(Arc::default()) };
+        let latest = latest_of_member(&*self.disk, &self.options.data_path)?;
+        let Some(Listed { stamp, path, .. }) = latest else { return Ok(Arc::default()) };
         if named.0 != stamp {
             let mut ids = BTreeSet::new();
             let note = |entry: Entry<'_>| {
@@ -96,8 +99,7 @@ impl Checkpoints {
         Ok(named.1.clone())
     }
 
-    /// Writes a snapshot on this thread; a member's names its `slots`. `begin` gives its sequence number, and `sync_log` makes all
-    /// that the scan saw durable. Returns its stamp once the older snapshots are gone.
+    /// Writes a member's snapshot on this thread, and removes its older ones. See `write`.
     pub fn run(
         &self,
         store: &Store,
@@ -105,8 +107,32 @@ impl Checkpoints {
         begin: impl FnOnce(Stamp) -> Result<u64>,
         sync_log: impl FnOnce() -> Result<()>,
     ) -> Result<Stamp> {
-        let (disk, dir, mut last) = (&*self.disk, &self.options.data_path, self.stamp.lock());
-        let (started, stamp) = (self.clock.monotonic(), last.next(self.clock.wall().as_secs()));
+        let is_own = |snapshot: &Listed| {
+            snapshot.is_of_member_or_backup() && snapshot.seed() == Some(store.index.seed())
+        };
+        let remove_older = |stamp| {
+            Ok(remove_snapshots_before(&*self.disk, &self.options.data_path, stamp, is_own)?)
+        };
+        self.write(store, slots, begin, sync_log, remove_older)
+    }
+
+    /// Writes a snapshot on this thread, and returns its stamp. A member's names its `slots`.
+    /// `begin` gives its sequence number, `sync_log` makes all that the scan saw durable, and
+    /// `remove_older` runs once the snapshot counts.
+    pub(super) fn write(
+        &self,
+        store: &Store,
+        slots: Option<&SlotSet>,
+        begin: impl FnOnce(Stamp) -> Result<u64>,
+        sync_log: impl FnOnce() -> Result<()>,
+        remove_older: impl FnOnce(Stamp) -> Result<()>,
+    ) -> Result<Stamp> {
+        let disk = &*self.disk;
+        let dir = &self.options.data_path;
+        let mut last = self.stamp.lock();
+        let started = self.clock.monotonic();
+        // The directory may also hold another role's snapshots, whose names must not be taken.
+        let stamp = latest_stamp(disk, dir).max(*last).next(self.clock.wall().as_secs());
         *last = stamp;
         let mut stats = self.stats.lock();
         (stats.in_progress, stats.progress, stats.started) = (true, 0.0, stamp);
@@ -125,7 +151,7 @@ impl Checkpoints {
             let snapshot = snapshot.fill(store, |share| self.stats.lock().progress = share)?;
             sync_log()?;
             let len = snapshot.publish(stamp)?;
-            FileKind::Snapshot.remove_before(disk, dir, stamp)?;
+            remove_older(stamp)?;
             anyhow::Ok(len)
         };
         let result = write();

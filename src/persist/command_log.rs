@@ -11,6 +11,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::names::{FileHeader, FileKind, Stamp};
+use super::reader::DataFile;
 use super::records::Gauges;
 use super::writer::FileWriter;
 use crate::log::{LogEvent, LogPosition, Segment, Stored};
@@ -47,6 +48,8 @@ struct State {
     unreported: Option<Stored>,
     /// The file's name may not be durable.
     unlisted: bool,
+    /// Writes are refused although syncs succeed, since a restart would not find them.
+    suspended: bool,
 }
 
 pub struct CommandLog {
@@ -73,6 +76,7 @@ impl CommandLog {
             head_taken: 0,
             unreported: None,
             unlisted: false,
+            suspended: false,
         };
         let positions = Mutex::new(Positions { earlier_bytes, ..Positions::default() });
         Self {
@@ -91,6 +95,19 @@ impl CommandLog {
         self.sync_locked(&mut self.state.lock())
     }
 
+    /// Has writes refused, or taken again as far as the disk allows. Syncs go on either way.
+    pub fn set_suspended(&self, suspended: bool) {
+        let mut state = self.state.lock();
+        state.suspended = suspended;
+        // Only a round that has failed leaves something unreported.
+        self.store.set_writable(!suspended && state.unreported.is_none());
+    }
+
+    /// The file that is being written.
+    pub(super) fn current_file(&self) -> Arc<DataFile> {
+        self.state.lock().writer.data_file()
+    }
+
     /// For a clean stop.
     pub fn close(&self) -> io::Result<()> {
         let state = &mut *self.state.lock();
@@ -105,6 +122,7 @@ impl CommandLog {
             let result = self.round(state);
             self.syncing_since.store(u64::MAX, Relaxed);
             match &result {
+                Ok(()) if state.suspended => {}
                 Ok(()) if !self.store.set_writable(true) => {
                     tracing::info!("the command log takes writes again")
                 }

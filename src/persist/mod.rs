@@ -2,6 +2,8 @@
 
 mod checkpoint;
 mod command_log;
+pub mod listing;
+mod live_files;
 mod loader;
 mod names;
 pub mod offline;
@@ -15,28 +17,40 @@ mod survey;
 mod tests;
 mod writer;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, anyhow, bail, ensure};
+use parking_lot::Mutex;
 
 pub use checkpoint::Checkpoints;
 pub use command_log::{CommandLog, Lsn};
+pub use live_files::Loss;
 pub use names::{FileKind, Stamp};
 pub use records::Gauges;
+pub use salvage::sound_entries;
 pub use snapshot::DraftSnapshot;
 
 use crate::cleaner::CleanerThreads;
 use crate::config::{Config, Tunables};
 use crate::store::{Command, Failure, Store, StoreOptions};
-use crate::sys::{Clock, Disk, blocking};
+use crate::sys::{Clock, Disk, blocking, parent};
+use listing::Listed;
+use live_files::LiveFiles;
 use loader::Loader;
 use names::Unusable;
+use reader::DataFile;
 
 const WAY_FORWARD: &str = "the files are untouched; restore them from a backup, or start once with --salvage, \
                            which takes what is sound and keeps the originals";
+const WAY_TO_MISSING_FILE: &str = "the files are untouched; put the missing one back, or set data_path and logs_path \
+                                   to where the snapshots and the command logs are. Only if it is gone for good, \
+                                   restore a backup, or start once with --salvage, which gives up all that it held";
+const WAY_TO_FORMER_SNAPSHOT: &str = "If only logs_path is set, the snapshot may be in ramlog-data under the \
+                                      directory that the node was started from before; then start it from there once";
 /// In async mode, how long writes gather before a sync.
 const ASYNC_PAUSE: Duration = Duration::from_millis(5);
 /// Fewer dead spilled segments than this are not worth a checkpoint.
@@ -48,6 +62,8 @@ const CHECKPOINT_RETRY_PAUSE: Duration = Duration::from_secs(5);
 pub struct PersistOptions {
     pub data_path: PathBuf,
     pub logs_path: PathBuf,
+    /// Another directory that may have the last snapshot. No new one goes there.
+    pub former_data_path: Option<PathBuf>,
     pub run_len: u64,
     pub patience: Duration,
     pub tunables: Arc<Tunables>,
@@ -55,8 +71,21 @@ pub struct PersistOptions {
 
 impl PersistOptions {
     pub fn new(config: &Config) -> Self {
-        let Config { data_path, logs_path, patience, tunables, .. } = config.clone();
-        Self { data_path, logs_path, run_len: config.segment_len as u64, patience, tunables }
+        Self {
+            data_path: config.data_path.clone(),
+            logs_path: config.logs_path.clone(),
+            former_data_path: config.former_data_path.clone(),
+            run_len: config.segment_len as u64,
+            patience: config.patience,
+            tunables: config.tunables.clone(),
+        }
+    }
+
+    /// The directory that has the snapshot to start from.
+    fn snapshot_dir(&self, disk: &dyn Disk) -> &Path {
+        let has_latest =
+            |dir: &&Path| listing::has_latest_snapshot(disk, dir, &self.data_path, &self.logs_path);
+        self.former_data_path.as_deref().filter(has_latest).unwrap_or(&self.data_path)
     }
 }
 
@@ -65,6 +94,11 @@ pub struct Persistence {
     pub command_log: CommandLog,
     pub checkpoints: Checkpoints,
     loader: Loader,
+    live_files: LiveFiles,
+    /// What the last look for the files found. It is locked before the command log's state.
+    loss: Mutex<Option<Loss>>,
+    /// Whether `loss` is set, for those who must not wait for a disk.
+    has_lost_files: AtomicBool,
     options: PersistOptions,
     started: Duration,
     /// How long loading took, and what stopped it, if anything did.
@@ -97,8 +131,14 @@ impl Persistence {
                 salvage::salvage(&disk, &clock, &options, store)?;
                 attempt()?
             }
-            Err(error @ (Unusable::Damaged(..) | Unusable::Incomplete(_))) => {
-                bail!("{error}; {WAY_FORWARD}")
+            Err(error @ Unusable::Damaged(..)) => bail!("{error}; {WAY_FORWARD}"),
+            Err(error @ Unusable::Incomplete(_)) => {
+                let has_no_snapshot =
+                    listing::lone_snapshots(&*disk, &options.data_path)?.is_empty();
+                if has_no_snapshot && options.data_path == options.logs_path {
+                    bail!("{error}; {WAY_TO_MISSING_FILE}. {WAY_TO_FORMER_SNAPSHOT}");
+                }
+                bail!("{error}; {WAY_TO_MISSING_FILE}")
             }
             result => result?,
         };
@@ -190,14 +230,80 @@ impl Persistence {
             let cause = self.recovery.get().and_then(|(_, error)| error.clone());
             return Err(anyhow!("the data is not all loaded: {}", cause.unwrap_or_default()));
         }
-        let PersistOptions { logs_path, run_len, .. } = &self.options;
-        let begin = |stamp| Ok(self.command_log.rotate(logs_path, stamp, *run_len)?.sequence);
+        let PersistOptions { data_path, logs_path, run_len, .. } = &self.options;
+        let disk = &*self.checkpoints.disk;
+        if let Some(loss) = self.look_for_files() {
+            // A checkpoint removes the older files in its directories, whoever wrote them.
+            ensure!(loss.stranger.is_none(), "{loss}; move the files that are not its own away");
+            disk.create_dir(data_path)?;
+            disk.create_dir(logs_path)?;
+        }
+        let begin = |stamp| {
+            let rotated = self.command_log.rotate(logs_path, stamp, *run_len);
+            // The new file may be in use even after an error.
+            self.live_files.add(self.command_log.current_file());
+            Ok(rotated?.sequence)
+        };
+        let sync_log = || {
+            self.command_log.sync()?;
+            let log = self.command_log.current_file();
+            ensure!(self.live_files.is_in_place(&log), "{} is gone", log.path.display());
+            Ok(())
+        };
         let unused = self.store.spilled.unused();
-        let stamp =
-            self.checkpoints.run(&self.store, None, begin, || Ok(self.command_log.sync()?))?;
+        let remove_older = |stamp| self.remove_older_snapshots(stamp);
+        let stamp = self.checkpoints.write(&self.store, None, begin, sync_log, remove_older)?;
         self.store.spilled.release(unused);
         self.command_log.positions.lock().earlier_bytes = 0;
-        Ok(FileKind::CommandLog.remove_before(&*self.checkpoints.disk, logs_path, stamp)?)
+        self.look_for_files();
+        Ok(FileKind::CommandLog.remove_before(disk, logs_path, stamp)?)
+    }
+
+    /// Puts the snapshot with this stamp in the place of all earlier files.
+    fn remove_older_snapshots(&self, stamp: Stamp) -> Result<()> {
+        let disk = &*self.checkpoints.disk;
+        let dir = &self.options.data_path;
+        let snapshot =
+            DataFile::open(disk, FileKind::Snapshot, FileKind::Snapshot.path(dir, stamp))?;
+        let sequence = snapshot.header.sequence;
+        self.live_files.add(snapshot);
+        for old in self.live_files.forget_before(sequence) {
+            let old_dir = parent(&old.path);
+            if self.options.former_data_path.as_deref() == Some(old_dir)
+                && let Err(error) = disk.remove(&old.path).and_then(|()| disk.sync_dir(old_dir))
+            {
+                tracing::warn!("cannot remove a snapshot that is no longer needed: {error}");
+            }
+        }
+        let is_own = |snapshot: &Listed| {
+            snapshot.is_of_lone_node() || matches!(snapshot.header, Err(Unusable::Damaged(..)))
+        };
+        Ok(listing::remove_snapshots_before(disk, dir, stamp, is_own)?)
+    }
+
+    /// Checks that a restart would find the snapshot and the command logs. Writes are refused from
+    /// a look that says otherwise until one that finds all in place again.
+    pub fn look_for_files(&self) -> Option<Loss> {
+        let mut known = self.loss.lock();
+        let found = self.live_files.find_loss(&self.options.data_path, &self.options.logs_path);
+        if found == *known {
+            return found;
+        }
+        self.command_log.set_suspended(found.is_some());
+        self.has_lost_files.store(found.is_some(), Relaxed);
+        match &found {
+            Some(loss) => tracing::error!(
+                "writes are refused, since a restart would not find the data: {loss}; put the \
+                 node's files back, or have all written anew with the command `checkpoint`"
+            ),
+            None => tracing::info!("the node's files are in place, and it takes writes again"),
+        }
+        known.clone_from(&found);
+        found
+    }
+
+    pub fn has_lost_files(&self) -> bool {
+        self.has_lost_files.load(Relaxed)
     }
 
     /// Starts a checkpoint whenever the command logs or the dead spilled segments have outgrown the
@@ -206,6 +312,8 @@ impl Persistence {
         let log = &self.store.log;
         let skew = || i64::from(log.now()) - log.clock().wall().as_secs() as i64;
         let mut recorded = skew();
+        // The snapshot may be in the former directory, or be a first one, which may be missing.
+        let mut lacks_snapshot = !self.live_files.has_snapshot_in(&self.options.data_path);
         loop {
             tokio::time::sleep(Duration::from_millis(250)).await;
             // Any entry will do, since the mark behind it has both clocks.
@@ -225,8 +333,11 @@ impl Persistence {
                 || dead_files >= MIN_DEAD_FILES
                     && dead_files * self.store.spill_len() as u128 > snapshot;
             let idle = self.loader.is_done() && self.checkpoints.turn.try_lock().is_ok();
-            if due && idle && self.checkpoint().await.is_err() {
-                tokio::time::sleep(CHECKPOINT_RETRY_PAUSE).await;
+            if (due || lacks_snapshot) && idle && !self.has_lost_files() {
+                match self.checkpoint().await {
+                    Ok(()) => lacks_snapshot = false,
+                    Err(_) => tokio::time::sleep(CHECKPOINT_RETRY_PAUSE).await,
+                }
             }
         }
     }

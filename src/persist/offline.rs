@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
+use super::listing;
 use super::loader::Loader;
 use super::names::{FileKind, Unusable};
 use super::reader::{Contents, DataFile, Run};
@@ -17,7 +18,7 @@ use crate::config::{Config, Durability, Settings, Size, WhenFull};
 use crate::index::{Seed, SlotSet};
 use crate::log::{Entries, Entry, Header, Kind, Version};
 use crate::store::{FlushState, SpillId, Spot, Store, StoreOptions, on_wall_clock};
-use crate::sys::{SystemClock, SystemDisk};
+use crate::sys::{Disk, SystemClock, SystemDisk};
 
 /// A snapshot or a command log.
 pub struct StoredFile {
@@ -130,19 +131,39 @@ pub fn latest_snapshot(dir: &Path) -> Result<Option<PathBuf>> {
     Ok(FileKind::Snapshot.list(&SystemDisk, dir)?.pop().map(|(_, path)| path))
 }
 
-/// Fails unless a node could start from the snapshot and the command logs in `dir`.
-pub fn check_sequence(dir: &Path) -> Result<(), Unusable> {
-    survey(&SystemDisk, dir, dir).map(drop)
+/// The files that a lone node would start from, oldest first. Fails unless it could.
+pub fn check_sequence(dir: &Path, logs_dir: &Path) -> Result<Vec<PathBuf>, Unusable> {
+    let files = survey(&SystemDisk, dir, logs_dir)?.into_iter().flat_map(|found| found.files);
+    Ok(files.map(|file| file.path.clone()).collect())
+}
+
+/// Whether these are all the files of a lone node, and none of them has anything under a key.
+pub fn holds_no_items(dir: &Path, logs_dir: &Path) -> bool {
+    let Ok(Some(found)) = survey(&SystemDisk, dir, logs_dir) else { return false };
+    !found.runs.iter().any(may_have_keys)
+}
+
+/// Removes a lone node's snapshots and command logs. It is meant for those that hold no items.
+pub fn remove_lone_files(dir: &Path) -> std::io::Result<()> {
+    // The snapshot goes first, since a first command log is whole without it.
+    let mut files = listing::list(&SystemDisk, FileKind::Snapshot, dir)?;
+    files.extend(listing::list(&SystemDisk, FileKind::CommandLog, dir)?);
+    for file in files.iter().filter(|file| file.is_of_lone_node()) {
+        SystemDisk.remove(&file.path)?;
+    }
+    SystemDisk.sync_dir(dir)
+}
+
+fn may_have_keys(run: &Run) -> bool {
+    read_checked(run)
+        .map_or(true, |run| Entries::new(&run).any(|entry| entry.header.kind.is_keyed()))
 }
 
 /// Whether a lone node may have had writes that its latest snapshot lacks.
 pub fn may_have_later_writes(dir: &Path, logs_dir: &Path) -> bool {
     let Ok(Some(found)) = survey(&SystemDisk, dir, logs_dir) else { return true };
     let mut logs = found.runs.iter().filter(|run| run.file.header.kind == FileKind::CommandLog);
-    logs.any(|run| {
-        read_checked(run)
-            .map_or(true, |run| Entries::new(&run).any(|entry| entry.header.kind.is_keyed()))
-    })
+    logs.any(may_have_keys)
 }
 
 /// All that a lone node would have after a start on these files, in this process's memory.

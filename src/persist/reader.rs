@@ -61,6 +61,15 @@ impl DataFile {
         Ok(Arc::new(Self { path, header, file }))
     }
 
+    /// A file that is open already, for writing.
+    pub fn from_handle(path: PathBuf, header: FileHeader, file: Arc<dyn DiskFile>) -> Arc<Self> {
+        Arc::new(Self { path, header, file })
+    }
+
+    pub fn handle(&self) -> &dyn DiskFile {
+        &*self.file
+    }
+
     pub fn damaged(&self, offset: u64) -> Unusable {
         Unusable::Damaged(self.path.clone(), offset)
     }

@@ -93,12 +93,21 @@ impl Mark {
         let sample = Self { at: 0, last_seal: 0, gauges: Gauges::default() }.encode(seed);
         memchr::memmem::rfind_iter(bytes, &sample[4..FIXED_LEN]).find_map(|found| {
             let offset = found.checked_sub(4)?;
-            let mut value = Entry::verify(&bytes[offset..])?.value();
-            let [at, last_seal, used_bytes, items] = [(); 4].map(|()| value.get_u64_le());
-            let gauges =
-                Gauges { used_bytes, items, time: value.get_u32_le(), wall: value.get_u32_le() };
-            (at == start + offset as u64).then_some(Self { at, last_seal, gauges })
+            let mark = Self::decode(Entry::verify(&bytes[offset..])?, seed)?;
+            (mark.at == start + offset as u64).then_some(mark)
         })
+    }
+
+    /// None unless the entry is a mark of this data set.
+    pub fn decode(entry: Entry<'_>, seed: Seed) -> Option<Self> {
+        let is_mark = entry.header.kind == Kind::Mark
+            && entry.header.version == Version(seed.0 >> 8)
+            && entry.bytes.len() == Self::LEN;
+        let mut value = is_mark.then(|| entry.value())?;
+        let [at, last_seal, used_bytes, items] = [(); 4].map(|()| value.get_u64_le());
+        let gauges =
+            Gauges { used_bytes, items, time: value.get_u32_le(), wall: value.get_u32_le() };
+        Some(Self { at, last_seal, gauges })
     }
 }
 

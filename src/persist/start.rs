@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::command_log::CommandLog;
+use super::listing::latest_stamp;
+use super::live_files::LiveFiles;
 use super::loader::Loader;
 use super::names::{FileHeader, FileKind, Stamp, Unusable};
 use super::records::{Gauges, Standing};
@@ -84,7 +86,7 @@ impl Persistence {
         store: StoreOptions,
     ) -> Result<Self, Unusable> {
         let started = clock.monotonic();
-        let look = || survey(&*disk, &options.data_path, &options.logs_path);
+        let look = || survey(&*disk, options.snapshot_dir(&*disk), &options.logs_path);
         let found = match look()? {
             Some(found) => found,
             None => {
@@ -93,12 +95,8 @@ impl Persistence {
                     version_floor: Some(Default::default()),
                     ..store
                 };
-                write_pair(
-                    &*disk,
-                    &options,
-                    &*Store::new(empty, clock.clone())?,
-                    (Stamp::at(clock.wall().as_secs()), 1),
-                )?;
+                let stamp = latest_stamp(&*disk, &options.data_path).next(clock.wall().as_secs());
+                write_pair(&*disk, &options, &*Store::new(empty, clock.clone())?, (stamp, 1))?;
                 look()?.expect("the files were just written")
             }
         };
@@ -113,7 +111,7 @@ impl Persistence {
         }
 
         let (store, replay) = found.empty_store(store, clock.clone())?;
-        let Found { log, tail, runs, stamp, snapshot_len, earlier_log_bytes } = found;
+        let Found { mut files, log, tail, runs, stamp, snapshot_len, earlier_log_bytes } = found;
         let file = disk.open_to_write(&log.path)?;
         if tail.sound_len < tail.len {
             if log.read(tail.sound_len..tail.len, &mut Vec::new())?.iter().any(|&byte| byte != 0) {
@@ -146,6 +144,10 @@ impl Persistence {
         let _ = command_log.sync();
 
         let loader = Loader::new(store.clone(), runs, replay, options.patience);
+        // On a layered file system, opening the last log to write may have made a copy of it.
+        files.pop();
+        files.push(command_log.current_file());
+        let live_files = LiveFiles::new(disk.clone(), files);
         let checkpoints =
             Checkpoints::new(disk, clock, options.clone(), stamp, snapshot_len.unwrap_or(0));
         Ok(Self {
@@ -153,6 +155,9 @@ impl Persistence {
             command_log,
             loader,
             checkpoints,
+            live_files,
+            loss: Default::default(),
+            has_lost_files: Default::default(),
             options,
             started,
             recovery: Default::default(),

@@ -3,11 +3,14 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use super::listing::{Listed, LoneFiles};
 use super::names::{FileKind, Stamp, Unusable};
 use super::reader::{Contents, DataFile, Run};
 use crate::sys::Disk;
 
 pub struct Found {
+    /// The snapshot and the command logs, oldest first.
+    pub files: Vec<Arc<DataFile>>,
     /// The last command log, and its end. Its runs are in `runs`.
     pub log: Arc<DataFile>,
     pub tail: Contents,
@@ -25,23 +28,18 @@ pub fn survey(
     data_path: &Path,
     logs_path: &Path,
 ) -> Result<Option<Found>, Unusable> {
-    let (snapshot, mut logs) = (
-        FileKind::Snapshot.list(disk, data_path)?.pop(),
-        FileKind::CommandLog.list(disk, logs_path)?,
-    );
-    logs.retain(|(stamp, _)| snapshot.as_ref().is_none_or(|(first, _)| stamp >= first));
+    let listed = LoneFiles::list(disk, data_path, logs_path)?;
+    let open = |kind, file: &Listed| DataFile::open(disk, kind, file.path.clone());
     let snapshot =
-        snapshot.map(|(_, path)| DataFile::open(disk, FileKind::Snapshot, path)).transpose()?;
-    let Some(&(stamp, _)) = logs.last() else {
+        listed.snapshots.last().map(|file| open(FileKind::Snapshot, file)).transpose()?;
+    let Some(&Listed { stamp, .. }) = listed.current_logs().last() else {
         let missing = |file: Arc<DataFile>| {
             format!("{} has no command log in {}", file.path.display(), logs_path.display())
         };
         return snapshot.map_or(Ok(None), |file| Err(Unusable::Incomplete(missing(file))));
     };
-    let logs: Vec<_> = logs
-        .into_iter()
-        .map(|(_, path)| DataFile::open(disk, FileKind::CommandLog, path))
-        .collect::<Result<_, _>>()?;
+    let logs = listed.current_logs().iter().map(|file| open(FileKind::CommandLog, file));
+    let logs: Vec<_> = logs.collect::<Result<_, _>>()?;
     let (first, seed) = snapshot
         .as_ref()
         .map_or((1, logs[0].header.seed), |file| (file.header.sequence, file.header.seed));
@@ -67,6 +65,7 @@ pub fn survey(
             if file.header.kind == FileKind::CommandLog { contents.len } else { 0 };
         runs.extend(contents.runs);
     }
-    let snapshot_len = snapshot.map(|file| file.header.len);
-    Ok(Some(Found { log: log.clone(), tail, runs, stamp, snapshot_len, earlier_log_bytes }))
+    let snapshot_len = snapshot.as_ref().map(|file| file.header.len);
+    let files = snapshot.into_iter().chain(logs.iter().cloned()).collect();
+    Ok(Some(Found { files, log: log.clone(), tail, runs, stamp, snapshot_len, earlier_log_bytes }))
 }

@@ -35,6 +35,7 @@ impl Node {
         let options = PersistOptions {
             data_path: "/data".into(),
             logs_path: "/logs".into(),
+            former_data_path: None,
             run_len: 16 << 10,
             patience,
             tunables,

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::names::{FileHeader, HEADER_LEN};
+use super::reader::DataFile;
 use super::records::{Gauges, Mark, REFS_PER_BLOCK, Seal, Standing, reference};
 use crate::log::{Draft, Entry, Header, Kind, Version};
 use crate::sys::{Disk, DiskFile, at_path, parent};
@@ -76,6 +77,10 @@ impl FileWriter {
 
     pub fn len(&self) -> u64 {
         self.synced_len + self.unsynced.len() as u64
+    }
+
+    pub fn data_file(&self) -> Arc<DataFile> {
+        DataFile::from_handle(self.path.clone(), self.header, self.file.clone())
     }
 
     pub fn synced_len(&self) -> u64 {

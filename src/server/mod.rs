@@ -60,7 +60,7 @@ impl Backend {
         }
     }
 
-    fn store(&self) -> Arc<Store> {
+    pub fn store(&self) -> Arc<Store> {
         match self {
             Self::Alone(alone) => alone.store.clone(),
             Self::Cluster(cluster) => cluster.store(),

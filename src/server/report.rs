@@ -43,6 +43,9 @@ impl Server {
             Backend::Alone(Alone { persistence: Some(it), .. }) if it.has_failed() => {
                 Some("the data could not all be loaded; see the log")
             }
+            Backend::Alone(Alone { persistence: Some(it), .. }) if it.has_lost_files() => {
+                Some("the data files were removed, moved or replaced; see the log")
+            }
             Backend::Alone(alone) => {
                 (!alone.store.is_writable()).then_some("the command log cannot be written")
             }

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File, OpenOptions};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::task::Poll;
@@ -23,6 +23,14 @@ pub trait Disk: Send + Sync {
     fn writable_bytes(&self, dir: &Path) -> io::Result<u64>;
 }
 
+/// The file behind a handle, whatever has become of its name.
+pub struct Inode {
+    /// The numbers of the device and of the inode. No two open files have the same.
+    pub id: (u64, u64),
+    /// How many names it has.
+    pub links: u64,
+}
+
 pub trait DiskFile: Send + Sync {
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     fn len(&self) -> io::Result<u64>;
@@ -35,6 +43,11 @@ pub trait DiskFile: Send + Sync {
     /// Fills all of `buffer`, or begins the read and is pending. False if only `read_exact` will do.
     fn poll_read(&self, _offset: u64, _buffer: &mut [u8]) -> Poll<bool> {
         Poll::Ready(false)
+    }
+
+    /// Only the system's own files have one.
+    fn inode(&self) -> io::Result<Inode> {
+        Err(io::ErrorKind::Unsupported.into())
     }
 
     /// A hint, against reading ahead.
@@ -162,6 +175,11 @@ impl DiskFile for File {
             Ok(1..) | Err(rustix::io::Errno::AGAIN) => Poll::Pending,
             _ => Poll::Ready(false),
         }
+    }
+
+    fn inode(&self) -> io::Result<Inode> {
+        let metadata = self.metadata()?;
+        Ok(Inode { id: (metadata.dev(), metadata.ino()), links: metadata.nlink() })
     }
 
     fn expect_random_reads(&self) {

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -12,6 +12,8 @@ use parking_lot::Mutex;
 
 use super::SpillHome;
 use super::file::{DataSet, Part};
+use crate::config::TierConfig;
+use crate::index::Seed;
 use crate::store::SpillId;
 use crate::sys::{Disk, at_path, blocking, install_file};
 
@@ -19,11 +21,15 @@ use crate::sys::{Disk, at_path, blocking, install_file};
 struct Held {
     len: u64,
     is_sound: bool,
+    /// Whether the file is in the former archive.
+    is_former: bool,
 }
 
 pub struct Archive {
     disk: Arc<dyn Disk>,
     dir: PathBuf,
+    /// Where a lone node's older segments stay until they are dead.
+    former_dir: Option<PathBuf>,
     set: DataSet,
     files: Mutex<BTreeMap<SpillId, Held>>,
     /// Two members may send the same segment at once.
@@ -34,10 +40,12 @@ impl Archive {
     /// Makes the directory if it `is_needed`. Once running, a node never does: a disk may be unmounted.
     pub fn open(
         disk: Arc<dyn Disk>,
-        dir: PathBuf,
+        config: &TierConfig,
         set: DataSet,
         is_needed: bool,
     ) -> io::Result<Arc<Self>> {
+        let dir = config.archive_path.clone();
+        let former_dir = config.former_archive_path.clone();
         if is_needed {
             disk.create_dir(&dir)?;
         }
@@ -46,11 +54,15 @@ impl Archive {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
             paths => paths?,
         };
+        let former_paths = former_dir.as_ref().map(|dir| disk.list(dir)).transpose()?;
         let mut files = BTreeMap::new();
-        for path in paths {
+        // Of two copies, the one in the present archive comes last, and counts.
+        for path in former_paths.into_iter().flatten().chain(paths) {
             match path.file_name().and_then(|name| set.parse(name.to_str()?)) {
                 Some((id, "")) if set != DataSet::Transient => {
-                    files.insert(id, Held { len: disk.open(&path)?.len()?, is_sound: true });
+                    let len = disk.open(&path)?.len()?;
+                    let is_former = former_dir.as_deref() == path.parent();
+                    files.insert(id, Held { len, is_sound: true, is_former });
                 }
                 Some((_, rest)) if rest.is_empty() || rest.ends_with(".partial") => {
                     disk.remove(&path)?
@@ -58,11 +70,20 @@ impl Archive {
                 _ => {}
             }
         }
-        Ok(Arc::new(Self { disk, dir, set, files: Mutex::new(files), drafts: AtomicU64::new(0) }))
+        Ok(Arc::new(Self {
+            disk,
+            dir,
+            former_dir,
+            set,
+            files: Mutex::new(files),
+            drafts: AtomicU64::new(0),
+        }))
     }
 
     fn path(&self, id: SpillId) -> PathBuf {
-        self.dir.join(self.set.name(id))
+        let is_former = self.files.lock().get(&id).is_some_and(|held| held.is_former);
+        let dir = self.former_dir.as_ref().filter(|_| is_former).unwrap_or(&self.dir);
+        dir.join(self.set.name(id))
     }
 
     /// In order.
@@ -95,12 +116,13 @@ impl Archive {
     /// Checks a file and makes it durable, in place of any that is there.
     pub fn write(&self, id: SpillId, bytes: &[u8]) -> io::Result<()> {
         Part::whole(id).check(bytes)?;
-        let path = self.path(id);
+        let path = self.dir.join(self.set.name(id));
         let draft =
             path.with_added_extension(format!("{}.partial", self.drafts.fetch_add(1, Relaxed)));
         install_file(&*self.disk, &draft, &path, bytes)?;
         let synced = self.disk.sync_dir(&self.dir);
-        self.files.lock().insert(id, Held { len: bytes.len() as u64, is_sound: synced.is_ok() });
+        let held = Held { len: bytes.len() as u64, is_sound: synced.is_ok(), is_former: false };
+        self.files.lock().insert(id, held);
         synced
     }
 
@@ -124,10 +146,11 @@ impl Archive {
         let this = self.clone();
         let remove = move || {
             for id in ids {
+                let path = this.path(id);
                 let mut files = this.files.lock();
                 let held = files.remove(&id);
                 drop(files);
-                match this.disk.remove(&this.path(id)) {
+                match this.disk.remove(&path) {
                     Err(error) if error.kind() != io::ErrorKind::NotFound => {
                         this.files.lock().extend(held.map(|held| (id, held)));
                         return Err(error);
@@ -135,12 +158,31 @@ impl Archive {
                     _ => {}
                 }
             }
+            if let Some(dir) = &this.former_dir {
+                this.disk.sync_dir(dir)?;
+            }
             this.disk.sync_dir(&this.dir)
         };
         if let Err(error) = blocking(remove).await {
             tracing::warn!("cannot remove a spilled segment: {error}");
         }
     }
+}
+
+/// The seeds of the durable data sets that have segments in an archive or a cache. A directory that
+/// cannot be listed has none.
+pub fn data_sets_in(disk: &dyn Disk, dir: &Path) -> Vec<Seed> {
+    let mut seeds = Vec::new();
+    for path in disk.list(dir).unwrap_or_default() {
+        let name = path.file_name().and_then(|name| name.to_str()).unwrap_or_default();
+        if let Some((set @ DataSet::Durable(seed), _)) = DataSet::of(name)
+            && set.parse(name).is_some()
+            && !seeds.contains(&seed)
+        {
+            seeds.push(seed);
+        }
+    }
+    seeds
 }
 
 impl SpillHome for Arc<Archive> {

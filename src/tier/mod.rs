@@ -21,7 +21,7 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-pub use archive::Archive;
+pub use archive::{Archive, data_sets_in};
 pub use cache::is_sound_metadata;
 pub use file::{DataSet, Part};
 
@@ -79,12 +79,7 @@ impl Tier {
     ) -> io::Result<Arc<Self>> {
         let tier = &config.tier;
         Ok(Arc::new(Self {
-            archive: Archive::open(
-                disk.clone(),
-                tier.archive_path.clone(),
-                set,
-                config.has_archive(),
-            )?,
+            archive: Archive::open(disk.clone(), tier, set, config.has_archive())?,
             cache: Cache::open(disk, clock, set, tier, random.fork()),
             stats: TierStats::default(),
             heat: Heat::default(),

@@ -31,6 +31,7 @@ fn config(sizes: &[u64]) -> TierConfig {
     };
     TierConfig {
         archive_path: "/archive".into(),
+        former_archive_path: None,
         caches: sizes.iter().enumerate().map(cache).collect(),
         adopts_files: false,
         write_retries: 5,
