@@ -23,12 +23,54 @@ groups:
         annotations:
           summary: "{{ $value }} slots are not served; `ramlog cluster status` says why"
 
-      - alert: RamlogShortOfReplicas
+      - alert: RamlogClusterNotOk
         expr: max by (job) (ramlog_cluster_degraded) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: The cluster may not survive its next failure; `ramlog cluster status` says why
+
+      - alert: RamlogShortOfReplicas
+        expr: max by (job) (ramlog_cluster_problem{cause="missing_replicas"}) > 0
         for: 5m
         labels: { severity: warning }
         annotations:
           summary: Some data has fewer backups than is configured
+
+      - alert: RamlogMetadataStore
+        expr: min by (job) (ramlog_metadata_store_ok) == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: No failover can happen, since the metadata store is away, full or without the latest map
+
+      - alert: RamlogDiskFullOrFailing
+        expr: max by (job) (ramlog_cluster_problem{cause="disk"}) > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: A member's disk takes no replicas; `ramlog cluster status` names it
+
+      - alert: RamlogSlotsStuck
+        expr: max by (job) (ramlog_cluster_problem{cause="stuck_slots"}) > 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: A recovery or a migration cannot go on; `ramlog cluster status` says why
+
+      - alert: RamlogMasterWaits
+        expr: max by (job) (ramlog_cluster_problem{cause="unrecorded_epoch"}) > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: A master has lost a backup, and serves nothing until the metadata store has recorded that
+
+      - alert: RamlogOpenNode
+        expr: max by (job) (ramlog_cluster_open_nodes) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: A node serves every key without the password or the TLS that the others ask for
 
       - alert: RamlogRequestsFail
         expr: rate(ramlog_server_errors_total[5m]) > 0

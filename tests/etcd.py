@@ -1,6 +1,9 @@
 """Real etcd members."""
 
+import base64
+import json
 import os
+import shutil
 import subprocess
 
 from harness import free_ports, wait_for
@@ -9,14 +12,14 @@ from harness import free_ports, wait_for
 class Etcd:
     """On loopback, or at `addresses`, where `wrappers` start each member."""
 
-    def __init__(self, directory, members=1, flags=(), scheme="http", addresses=None, wrappers=None):
+    def __init__(self, directory, members=1, flags=(), scheme="http", addresses=None, wrappers=None, host="127.0.0.1"):
         self.dir, self.flags, self.control_flags = directory, flags, []
         self.wrappers = wrappers or [[]] * members
         if addresses:
             places = [(address, 2379) for address in addresses]
         else:
             first = free_ports(2 * members)
-            places = [("127.0.0.1", first + 2 * member) for member in range(members)]
+            places = [(host, first + 2 * member) for member in range(members)]
         self.urls = [f"{scheme}://{host}:{port}" for host, port in places]
         self.peers = [f"http://{host}:{port + 1}" for host, port in places]
         self.url, self.processes = ",".join(self.urls), {}
@@ -48,6 +51,21 @@ class Etcd:
         for process in map(self.processes.pop, members):
             process.kill()
             process.wait(60)
+
+    def rebuild(self, snapshot=None):
+        """Replaces a lone member by an empty one, or by one from a file of `etcdctl snapshot save`."""
+        self.kill(*self.processes)
+        shutil.rmtree(self.dir / "m0")
+        if snapshot:
+            command = ["etcdctl", "snapshot", "restore", snapshot, "--name", "m0", "--data-dir", self.dir / "m0"]
+            command += ["--initial-cluster", f"m0={self.peers[0]}", "--initial-advertise-peer-urls", self.peers[0]]
+            subprocess.run(command, check=True, capture_output=True, timeout=60, env=ENV)
+        self.start(0)
+
+    def stored_map(self):
+        """The key and the value of the only cluster's map."""
+        (pair,) = json.loads(self.control("get", "--prefix", "/ramlog/", "-w", "json"))["kvs"]
+        return base64.b64decode(pair["key"]).decode(), base64.b64decode(pair["value"]).decode()
 
     def run(self, *args, member=None):
         member = min(self.processes) if member is None else member

@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import random
+import shutil
 import signal
 import socket
 import subprocess
@@ -19,6 +20,7 @@ BINARY = os.environ.get("RAMLOG_TEST_BINARY", str(ROOT / "target/debug/ramlog"))
 TINY = ["-m", "8", "--segment-size", "128k"]
 # The fixtures: each one's dialect, and its number of items where that is not the number of values it reads.
 FORMATS = [(1, "memcached", None), (2, "arcus", 13)]
+CLUSTER_FORMATS = [*FORMATS, (3, "arcus", 13)]
 
 
 def wait_for(condition, what, seconds=60, pause=0.01):
@@ -195,6 +197,8 @@ class Cluster:
         first = free_ports(nodes)
         self.ports = list(range(first, first + nodes))
         self.pids, self.processes, self.supervisor = {}, [], None
+        # A command in front of each process, such as one that makes namespaces.
+        self.wrapper = []
 
     def __enter__(self):
         return self
@@ -211,7 +215,8 @@ class Cluster:
 
     def up(self):
         options = ["--dir", self.dir, "--port", self.ports[0], "--nodes", len(self.ports), "--", *self.flags]
-        self.supervisor = subprocess.Popen([BINARY, "cluster", "up", *map(str, options)], stdout=subprocess.PIPE)
+        command = [*self.wrapper, BINARY, "cluster", "up", *map(str, options)]
+        self.supervisor = subprocess.Popen(command, stdout=subprocess.PIPE)
         self.processes.append(self.supervisor)
         os.set_blocking(self.supervisor.stdout.fileno(), False)
         line = wait_for(lambda: self.supervisor.stdout.readline() or self.supervisor.poll(), "ready")
@@ -228,6 +233,25 @@ class Cluster:
     def node_dir(self, node):
         return self.dir / f"node-{node}"
 
+    def config(self, node):
+        return self.node_dir(node) / "ramlog.toml"
+
+    def empty_disk(self, node):
+        """Leaves a stopped node only its settings, its certificates and its log."""
+        for path in self.node_dir(node).iterdir():
+            if path.is_dir():
+                shutil.rmtree(path)
+            elif path.suffix not in (".toml", ".pem", ".log"):
+                path.unlink()
+
+    def restore_map(self, node, *flags):
+        return ramlog("cluster", "restore-map", "--config", self.config(node), *flags)
+
+    def readiness(self, node):
+        """The status and the text of /readyz."""
+        port = self.ports[node] + 1000
+        return http(port, "/readyz") if is_listening(port) else (None, "")
+
     def log(self, node):
         path = self.node_dir(node) / "ramlog.log"
         return path.read_text() if path.exists() else ""
@@ -235,8 +259,8 @@ class Cluster:
     def start(self, *nodes):
         for node in nodes:
             with open(self.node_dir(node) / "ramlog.log", "ab") as log:
-                config = self.node_dir(node) / "ramlog.toml"
-                self.processes.append(subprocess.Popen([BINARY, "serve", "--config", config], stderr=log, cwd="/"))
+                command = [*self.wrapper, BINARY, "serve", "--config", self.config(node)]
+                self.processes.append(subprocess.Popen(command, stderr=log, cwd="/"))
             self.pids[node] = self.processes[-1].pid
         wait_for(lambda: all(is_listening(self.ports[node]) for node in nodes), "the nodes to listen")
 
@@ -282,8 +306,21 @@ class Cluster:
         wait_for(lambda: all(map(has_its_share, self.pids)), "even shares")
         self.wait_until_settled()
 
-    def status(self):
-        with self.client() as client:
+    def wait_for_stats(self, **expected):
+        """Until `stats cluster` has these values on every live node."""
+
+        def has_them(node):
+            return expected.items() <= self.stats(node, "cluster").items()
+
+        wait_for(lambda: all(map(has_them, self.pids)), f"every node to say {expected}")
+
+    def wait_until_ok(self):
+        wait_for(lambda: all(self.readiness(node)[0] == 200 for node in self.pids), "every node to be ready")
+        self.wait_for_stats(state="ok", nodes_up=len(self.pids))
+        return self
+
+    def status(self, node=None):
+        with self.client(node) as client:
             return json.loads(client.ask(b"cluster status").removeprefix(b"STATUS "))
 
     def replicas(self, master=None):

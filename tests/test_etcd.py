@@ -15,22 +15,15 @@ from harness import TINY, Cluster, free_ports, ramlog, wait_for
 from workload import Workload
 
 
-def write_and_verify(cluster, workload):
-    cluster.wait_until_settled()
-    with cluster.client() as client:
-        assert sum(workload.write_batch(client) for _ in range(10)) == 0
-        workload.verify(client)
-
-
 def test_failovers_outlast_the_loss_of_each_member_and_a_compaction(tmp_path, rng):
     with Etcd(tmp_path / "etcd", members=3) as etcd, Cluster(tmp_path / "c", *TINY, "--etcd", etcd.url) as cluster:
         workload = Workload(rng)
-        write_and_verify(cluster.up(), workload)
+        workload.overwrite_and_verify(cluster.up())
         assert not (cluster.dir / "metadata").exists()
 
         etcd.processes[0].send_signal(signal.SIGSTOP)
         cluster.kill(3)
-        write_and_verify(cluster, workload)
+        workload.overwrite_and_verify(cluster)
         etcd.kill(0)
         etcd.start(0)
 
@@ -38,10 +31,10 @@ def test_failovers_outlast_the_loss_of_each_member_and_a_compaction(tmp_path, rn
         etcd.control("compact", str(revision))
         etcd.kill(1)
         cluster.start(3)
-        write_and_verify(cluster, workload)
+        workload.overwrite_and_verify(cluster)
 
         cluster.kill_all()
-        write_and_verify(cluster.up(), workload)
+        workload.overwrite_and_verify(cluster.up())
 
 
 def test_a_failover_waits_out_30_seconds_without_etcd(tmp_path, rng):
@@ -49,14 +42,14 @@ def test_a_failover_waits_out_30_seconds_without_etcd(tmp_path, rng):
         workload = Workload(rng)
         cluster.up().wait_until_settled()
         etcd.kill(0)
-        write_and_verify(cluster, workload)
+        workload.overwrite_and_verify(cluster)
         replicas = [path for paths in cluster.replicas(3).values() for path in paths]
         cluster.kill(3)
         wait_for(lambda: "waits for the metadata store" in cluster.log(0), "the failover to stall")
         time.sleep(30)
         assert all(path.exists() for path in replicas[-2:]) and cluster.stats(0, "cluster")["recoveries"] == 0
         etcd.start(0)
-        write_and_verify(cluster, workload)
+        workload.overwrite_and_verify(cluster)
 
 
 def certify(directory, name, subject, *signer):
@@ -100,11 +93,11 @@ def test_tls_and_a_login_that_etcd_forgets(tmp_path, rng):
         login = ["--etcd-user", "ramlog", "--etcd-password", "our-secret"]
         with Cluster(tmp_path / "c", *TINY, "--etcd", etcd.url, *tls, *login) as cluster:
             workload = Workload(rng)
-            write_and_verify(cluster.up(), workload)
+            workload.overwrite_and_verify(cluster.up())
             etcd.kill(0)
             etcd.start(0)
             cluster.kill(0)
-            write_and_verify(cluster, workload)
+            workload.overwrite_and_verify(cluster)
             assert "our-secret" not in "".join(map(cluster.log, range(4))) + str(cluster.stats(1, "settings"))
 
 
@@ -148,16 +141,16 @@ def test_a_change_whose_answer_is_lost(tmp_path, rng, endpoints):
         Cluster(tmp_path / "c", *TINY, "--etcd", ",".join([url] * endpoints)) as cluster,
     ):
         workload = Workload(rng)
-        write_and_verify(cluster.up(), workload)
+        workload.overwrite_and_verify(cluster.up())
         cluster.kill(1)
-        write_and_verify(cluster, workload)
+        workload.overwrite_and_verify(cluster)
         cluster.start(1)
         cluster.wait_until_balanced()
-        write_and_verify(cluster, workload)
+        workload.overwrite_and_verify(cluster)
         assert len(changes) > 20
 
 
-def test_two_clusters_share_one_etcd_and_neither_starts_over_a_lost_map(tmp_path):
+def test_two_clusters_share_one_etcd(tmp_path):
     with Etcd(tmp_path / "etcd") as etcd:
         with (
             Cluster(tmp_path / "a", *TINY, "--etcd", etcd.url, nodes=2) as first,
@@ -166,6 +159,45 @@ def test_two_clusters_share_one_etcd_and_neither_starts_over_a_lost_map(tmp_path
             second.up().client() as theirs,
         ):
             assert (ours.set(b"key", b"1"), theirs.get(b"key")) == (b"STORED", None)
-        etcd.control("del", "--prefix", "/ramlog/")
-        assert "earlier run, but the metadata store is empty" in ramlog("cluster", "up", "--dir", first.dir).stderr
     assert f"etcd at {etcd.url}: Connection refused" in ramlog("cluster", "up", "--dir", first.dir).stderr
+
+
+@contextlib.contextmanager
+def switched_off(host, port):
+    """An address that leaves a new connection unanswered, since its queue is full."""
+    with socket.create_server((host, port), backlog=0), socket.create_connection((host, port)):
+        yield
+
+
+def test_each_address_of_a_name_is_tried(tmp_path, rng):
+    hosts = tmp_path / "hosts"
+    hosts.write_text("".join(f"127.0.0.{last} etcd.test\n" for last in (1, 2, 200)))
+    with Etcd(tmp_path / "etcd", host="127.0.0.200") as etcd:
+        port = int(etcd.url.rsplit(":", 1)[1])
+        with (
+            switched_off("127.0.0.1", port),
+            switched_off("127.0.0.2", port),
+            Cluster(tmp_path / "c", *TINY, "--etcd", f"http://etcd.test:{port}") as cluster,
+        ):
+            mount = f'mount --bind "{hosts}" /etc/hosts && exec "$@"'
+            cluster.wrapper = ["unshare", "--map-root-user", "--mount", "sh", "-c", mount, "sh"]
+            workload = Workload(rng)
+            workload.overwrite_and_verify(cluster.up())
+            cluster.kill(3)
+            workload.overwrite_and_verify(cluster)
+
+
+def test_an_unrelated_etcd_among_the_endpoints_is_passed_over(tmp_path, rng):
+    with (
+        Etcd(tmp_path / "right") as right,
+        Etcd(tmp_path / "wrong") as wrong,
+        Cluster(tmp_path / "c", *TINY, "--etcd", f"{right.url},{wrong.url}") as cluster,
+    ):
+        workload = Workload(rng)
+        workload.overwrite_and_verify(cluster.up())
+        right.kill(0)
+        wait_for(lambda: cluster.stats(0, "cluster")["metadata_store"] != "ok", "the outage to be seen")
+        right.start(0)
+        cluster.wait_until_ok().kill(3)
+        workload.overwrite_and_verify(cluster)
+        assert wrong.control("get", "--prefix", "/") == ""

@@ -57,6 +57,16 @@ def test_one_flipped_bit_is_found_wherever_it_is(stopped, rng, pattern):
     assert ramlog("fsck", stopped).returncode == 0
 
 
+@pytest.mark.parametrize("name", ["cluster-map", "cluster-map.alt", "log-progress"])
+def test_damage_to_what_a_member_remembers_is_found(stopped, name):
+    path = stopped / "cluster/node-0" / name
+    sound = path.read_bytes()
+    path.write_bytes(sound.replace(b'":', b'" :', 1))
+    done = ramlog("fsck", path.parent)
+    path.write_bytes(sound)
+    assert done.returncode == 1 and f"{path} is damaged" in done.stdout
+
+
 @pytest.mark.parametrize("name", ["archive/*", "cmdlog_*"])
 def test_a_missing_file_is_named(stopped, tmp_path, name):
     paths = {path: path.rename(tmp_path / path.name) for path in list(stopped.glob(f"node/{name}"))}

@@ -4,7 +4,7 @@ import shutil
 import tarfile
 
 import pytest
-from harness import FORMATS, ROOT, TINY, Cluster, ServerError, bench, ramlog, set_request, wait_for
+from harness import CLUSTER_FORMATS, ROOT, TINY, Cluster, ServerError, bench, ramlog, set_request, wait_for
 from workload import Workload
 
 
@@ -135,9 +135,10 @@ def test_a_cluster_never_starts_empty_over_its_replicas(filled):
     flip(metadata, 60)
     assert f"{metadata} is damaged" in ramlog("cluster", "up", "--dir", cluster.dir).stderr
     metadata.unlink()
-    assert "earlier run, but the metadata store is empty" in ramlog("cluster", "up", "--dir", cluster.dir).stderr
+    cluster.start(0, 1, 2, 3)
+    wait_for(lambda: all("is empty" in cluster.readiness(node)[1] for node in range(4)), "the nodes to wait")
     metadata.write_bytes(good)
-    verify(cluster.up(), workload)
+    verify(cluster.wait_until_ok(), workload)
 
 
 def test_disk_use_stays_bounded(tmp_path):
@@ -156,7 +157,7 @@ def test_disk_use_stays_bounded(tmp_path):
         wait_for(lambda: stored() <= 2 * 2.1 * (8 << 20), "replicas to be freed")
 
 
-@pytest.mark.parametrize(("version", "dialect", "items"), FORMATS)
+@pytest.mark.parametrize(("version", "dialect", "items"), CLUSTER_FORMATS)
 def test_each_format_opens_whole(tmp_path, version, dialect, items):
     with tarfile.open(ROOT / f"tests/fixtures/cluster-format-{version}.tar.gz") as archive:
         archive.extractall(tmp_path, filter="data")

@@ -66,6 +66,12 @@ class Workload:
             wait_for(lambda: self.acknowledged > before + 500, "writes to flow")
             yield
 
+    def overwrite_and_verify(self, cluster):
+        cluster.wait_until_settled()
+        with cluster.client() as client:
+            assert sum(self.write_batch(client) for _ in range(10)) == 0
+            self.verify(client)
+
     def verify(self, client):
         """Every acknowledged write is there, and no deleted key. What was read must then stay."""
         found = dict(client.get_many(self.keys))

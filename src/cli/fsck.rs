@@ -11,8 +11,8 @@ use clap::Args;
 use indicatif::ProgressBar;
 
 use super::tally::{counted, progress_bar};
-use crate::cluster::{check_metadata_file, is_metadata_file};
-use crate::node::{MEMBER_MAP_FILE, OWNER_FILE, OwnerRecord, lock_dir};
+use crate::cluster::{check_member_note, check_metadata_file, is_member_note, is_metadata_file};
+use crate::node::{OWNER_FILE, OwnerRecord, lock_dir};
 use crate::persist::FileKind;
 use crate::persist::offline::StoredFile;
 use crate::replication::{check_replica, is_replica};
@@ -38,6 +38,8 @@ enum Kind {
     Spilled(SpillId, bool),
     CacheMetadata,
     Map,
+    /// A member's copy of the map, or its record of how far the logs have come.
+    MemberNote,
 }
 
 impl Kind {
@@ -63,9 +65,7 @@ impl Kind {
             }
             Some(Self::Stored(_)) if is_set_aside => Err("set aside by --salvage"),
             Some(kind) => Ok(kind),
-            None if name == MEMBER_MAP_FILE => {
-                Err("a member's copy of the map, which its start checks")
-            }
+            None if is_member_note(path) => Ok(Self::MemberNote),
             None if is_replica(path) => Ok(Self::Replica),
             None if is_metadata_file(path) => Ok(Self::Map),
             None => Err("no data, such as settings, certificates and logs"),
@@ -141,6 +141,7 @@ impl Findings {
                 check_metadata_file(Arc::new(SystemDisk), path)?;
                 self.inventory.has_map = true;
             }
+            Kind::MemberNote => check_member_note(Arc::new(SystemDisk), path)?,
         }
         self.notes.extend(torn_at.map(|at| {
             format!("{name} has a torn tail from offset {at}; nothing acknowledged is in it")

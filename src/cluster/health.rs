@@ -4,7 +4,7 @@
 //! and the metrics. Its inputs are the map and what each member last said of itself in a heartbeat.
 //! A member reports there all that only it can see, so every node arrives at the same causes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::directory::Revision;
 use super::map::{Member, Placement, Standing};
@@ -183,16 +183,10 @@ impl View<'_> {
     /// One warning for each node that asks less of its clients than another. Any node serves any key,
     /// so the cluster is only as closed as its most open node.
     pub fn open_nodes(&self) -> Vec<String> {
-        let guards: [(&str, fn(Guard) -> bool); 3] = [
-            ("a password", |guard| guard.password),
-            ("TLS", |guard| guard.tls),
-            ("a client certificate", |guard| guard.certificate),
-        ];
+        let asked_by_any: BTreeSet<_> =
+            self.reports().flat_map(|(_, health)| demands(health.guard)).collect();
         let warn = |(member, health): (&Member, &Health)| {
-            let is_lacking = |(_, has): &&(&str, fn(Guard) -> bool)| {
-                !has(health.guard) && self.reports().any(|(_, other)| has(other.guard))
-            };
-            let lacking: Vec<_> = guards.iter().filter(is_lacking).map(|(what, _)| *what).collect();
+            let lacking = Vec::from_iter(&asked_by_any - &demands(health.guard));
             (!lacking.is_empty()).then(|| {
                 format!(
                     "{} is more open than other nodes: it serves every key without {}; give it their settings, and restart it",
@@ -222,6 +216,16 @@ impl View<'_> {
             "if {name} died, the survivors could not hold its data: it has {used:.1} MB, and they have room for {room:.1} MB"
         ))
     }
+}
+
+/// What a node asks of its clients, in words.
+fn demands(guard: Guard) -> BTreeSet<&'static str> {
+    let all = [
+        (guard.password, "a password"),
+        (guard.tls, "TLS"),
+        (guard.certificate, "a client certificate"),
+    ];
+    all.into_iter().filter(|(is_asked, _)| *is_asked).map(|(_, words)| words).collect()
 }
 
 fn names<'a>(members: impl Iterator<Item = &'a Member>) -> String {

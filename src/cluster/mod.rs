@@ -40,7 +40,7 @@ use futures_util::{FutureExt, StreamExt};
 use parking_lot::{Mutex, RwLock};
 
 pub use directory::MapReplaced;
-pub use local::KeptMap;
+pub use local::{KEPT_MAP_FILE, KeptMap, check_member_note, is_member_note};
 pub use metadata::{MetadataStore, check_metadata_file, is_metadata_file, open_metadata};
 pub use restore::{MapRestore, Restored};
 pub use routing::Routing;

@@ -22,7 +22,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::JoinSet;
 
 pub use files::lock_dir;
-pub use owner::{MEMBER_MAP_FILE, check as check_owner};
+pub use owner::check as check_owner;
 pub use record::{OWNER_FILE, OwnerRecord, resolved_path};
 
 use crate::admin;

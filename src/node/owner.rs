@@ -20,6 +20,7 @@ use super::former;
 use super::record::{
     LoneOwner, MemberOwner, OWNER_FILE, OwnerRecord, recorded_path, resolved_path,
 };
+use crate::cluster::KEPT_MAP_FILE;
 use crate::config::{ClusterConfig, Config, Durability, Metadata};
 use crate::index::Seed;
 use crate::persist::listing::{has_lone_files, has_member_snapshot, seed_of_logs};
@@ -27,9 +28,6 @@ use crate::persist::offline::{holds_no_items, remove_lone_files};
 use crate::sys::{Disk, SystemDisk, parent};
 use crate::tier::data_sets_in;
 use crate::transport::cluster_name;
-
-/// A member's copy of the map, in its data directory.
-pub const MEMBER_MAP_FILE: &str = "cluster-map";
 
 /// What a node keeps in a directory.
 #[derive(Clone, Copy, PartialEq)]
@@ -59,7 +57,7 @@ impl Holdings {
             Purpose::Segments => OwnerRecord::read(dir).unwrap_or_default(),
         };
         // A directory that cannot be listed is missing, or is reported by whatever needs it.
-        let has_member_files = dir.join(MEMBER_MAP_FILE).exists()
+        let has_member_files = dir.join(KEPT_MAP_FILE).exists()
             || SystemDisk.list(&dir.join("replicas")).is_ok_and(|files| !files.is_empty())
             || has_member_snapshot(&SystemDisk, dir).unwrap_or(false);
         let mut data_sets = data_sets_in(&SystemDisk, dir);

@@ -16,8 +16,8 @@ use crate::replication::{REPLICA_DIR, master_of_replica};
 use crate::sys::Disk;
 use crate::transport::{MapVersion, MasterId, StoreFault};
 
-const FILE: &str = "cluster-map";
-const MAGIC: &str = "RAMLOGKM";
+pub const FILE: &str = "cluster-map";
+pub const MAGIC: &str = "RAMLOGKM";
 /// One is enough to find all the others.
 const MAX_CALLERS: usize = 16;
 

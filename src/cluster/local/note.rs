@@ -25,6 +25,19 @@ pub struct Note {
     paths: [PathBuf; 2],
     /// How many writes there have been. Its parity says which file has the latest.
     generation: u64,
+    /// The files that were torn or damaged when they were read.
+    pub damaged: Vec<PathBuf>,
+}
+
+/// What one of the two files holds.
+enum Contents<T> {
+    /// It is missing, or has not been written yet.
+    Nothing,
+    Damaged,
+    Value {
+        generation: u64,
+        value: T,
+    },
 }
 
 /// Whether a write must outlast a power cut.
@@ -47,24 +60,28 @@ impl Note {
         path: &Path,
     ) -> Result<(Self, Option<T>)> {
         let paths = [path.with_added_extension("alt"), path.into()];
-        let mut note = Self { disk, magic, paths, generation: 0 };
+        let mut note = Self { disk, magic, paths, generation: 0, damaged: Vec::new() };
         let mut latest = None;
         for path in &note.paths {
-            if let Some((generation, value)) = note.read(path)?
-                && generation > note.generation
-            {
-                note.generation = generation;
-                latest = Some(value);
+            match note.read(path)? {
+                Contents::Value { generation, value } if generation > note.generation => {
+                    note.generation = generation;
+                    latest = Some(value);
+                }
+                Contents::Damaged => {
+                    tracing::warn!("{} is torn or damaged, and is passed over", path.display());
+                    note.damaged.push(path.clone());
+                }
+                Contents::Value { .. } | Contents::Nothing => {}
             }
         }
         Ok((note, latest))
     }
 
-    /// The file's generation and value. None if it is missing, unused or damaged.
-    fn read<T: DeserializeOwned>(&self, path: &Path) -> Result<Option<(u64, T)>> {
+    fn read<T: DeserializeOwned>(&self, path: &Path) -> Result<Contents<T>> {
         let mut buffer = Vec::new();
         let bytes = match self.disk.open(path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Contents::Nothing),
             file => file?.read(0, MAX_FILE_LEN, &mut buffer).map_err(at_path(path))?,
         };
         let mut lines = bytes.split(|&byte| byte == b'\n');
@@ -76,20 +93,17 @@ impl Note {
             let format = format.parse().unwrap_or(0);
             ensure!(
                 format <= FORMAT,
-                "{} has format {format}, and this release reads up to format {FORMAT}",
+                "{} has format {format} at offset 9, and this release reads up to format {FORMAT}",
                 path.display()
             );
             let generation = generation.parse().unwrap_or(0);
             if line == first_line(magic, generation, json)
                 && let Ok(value) = serde_json::from_slice(json)
             {
-                return Ok(Some((generation, value)));
+                return Ok(Contents::Value { generation, value });
             }
         }
-        if !line.is_empty() {
-            tracing::warn!("{} is torn or damaged, and is passed over", path.display());
-        }
-        Ok(None)
+        Ok(if line.is_empty() { Contents::Nothing } else { Contents::Damaged })
     }
 
     pub fn write(&mut self, value: &impl Serialize, flush: Flush) -> io::Result<()> {

@@ -23,8 +23,8 @@ use crate::cluster::map::ClusterMap;
 use crate::sys::{Disk, blocking};
 use crate::transport::{End, MasterId, Progress};
 
-const FILE: &str = "log-progress";
-const MAGIC: &str = "RAMLOGLP";
+pub const FILE: &str = "log-progress";
+pub const MAGIC: &str = "RAMLOGLP";
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 struct Stored {

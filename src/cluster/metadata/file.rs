@@ -23,6 +23,7 @@ const MAGIC: &str = "RAMLOGMD";
 const FORMAT: u32 = 3;
 /// With less space than this on its disk, the file counts as one that cannot be replaced.
 const MIN_FREE_BYTES: u64 = 64 << 10;
+const IF_DAMAGED: &str = "remove it, start the nodes, and run `ramlog cluster restore-map`";
 const LOCK_LIMIT: Duration = Duration::from_secs(5);
 const WATCH_INTERVAL: Duration = Duration::from_millis(25);
 
@@ -78,7 +79,7 @@ impl FileStore {
         };
         ensure!(
             format > 0 && line == Self::first_line(format, &record),
-            "{path} is damaged at offset 0 or later: its checksum does not match"
+            "{path} is damaged at offset 0 or later: its checksum does not match; {IF_DAMAGED}"
         );
         Ok(Some(record))
     }
