@@ -201,3 +201,21 @@ def test_an_unrelated_etcd_among_the_endpoints_is_passed_over(tmp_path, rng):
         cluster.wait_until_ok().kill(3)
         workload.overwrite_and_verify(cluster)
         assert wrong.control("get", "--prefix", "/") == ""
+
+
+def test_a_node_that_began_a_map_in_the_unrelated_etcd_gives_it_up(tmp_path, rng):
+    with (
+        Etcd(tmp_path / "right") as right,
+        Etcd(tmp_path / "wrong") as wrong,
+        Cluster(tmp_path / "c", *TINY, "--etcd", f"{right.url},{wrong.url}") as cluster,
+    ):
+        workload = Workload(rng)
+        workload.overwrite_and_verify(cluster.up())
+        cluster.kill(3)
+        cluster.wait_until_ok().empty_disk(3)
+        right.kill(0)
+        cluster.start(3)
+        wait_for(lambda: wrong.control("get", "--prefix", "/"), "it to begin a map")
+        right.start(0)
+        wait_for(lambda: "starts again" in cluster.log(3), "it to give way")
+        workload.overwrite_and_verify(cluster.wait_until_ok())

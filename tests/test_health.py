@@ -37,9 +37,13 @@ def assert_all_name(cluster, kind, words):
     assert {f'ramlog_cluster_problem{{cause="{kind}"}} 1', "ramlog_cluster_degraded 1"} <= set(metrics)
 
 
-def test_an_etcd_that_is_dead_or_full(tmp_path):
+def test_an_etcd_that_is_dead_or_full_although_another_endpoint_works(tmp_path):
     flags = ["--quota-backend-bytes", str(1 << 20)]
-    with Etcd(tmp_path / "etcd", flags=flags) as etcd, Cluster(tmp_path / "c", *TINY, "--etcd", etcd.url) as cluster:
+    with (
+        Etcd(tmp_path / "etcd", flags=flags) as etcd,
+        Etcd(tmp_path / "unrelated") as unrelated,
+        Cluster(tmp_path / "c", *TINY, "--etcd", f"{etcd.url},{unrelated.url}") as cluster,
+    ):
         cluster.up().wait_until_ok()
         etcd.kill(0)
         assert "Connection refused" in wait_for_causes(cluster, "metadata_store")

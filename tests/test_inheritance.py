@@ -59,6 +59,14 @@ def test_settings_that_were_edited_in_stay_and_any_members_password_is_inherited
     assert settings(tmp_path, 5)["auth_file"] == settings(tmp_path, 6)["auth_file"] == "users"
 
 
+def test_a_node_that_comes_back_finds_its_files_where_it_left_them(tmp_path):
+    init(tmp_path, "2345")
+    file_of(tmp_path, 5).write_text(file_of(tmp_path, 5).read_text().replace('"data"', '"big"'))
+    init(tmp_path, "234")
+    init(tmp_path, "2345")
+    assert [settings(tmp_path, host)["data_dir"] for host in "45"] == ["data", "big"]
+
+
 def test_a_new_node_listens_as_the_others_do(tmp_path):
     init(tmp_path, "23", *TLS)
     for host in "23":

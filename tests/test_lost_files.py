@@ -58,8 +58,8 @@ def test_files_under_the_working_directory_are_still_found(homeless, tmp_path, k
     homeless.start_in("first", *flags).kill()
     assert ramlog("fsck", tmp_path / "given").returncode == 0
     assert has_all(homeless.start_in("second", *flags), LARGE)
-    wait_for(lambda: not list(former.glob("snapshot_*")), "the snapshot to be replaced")
-    assert has_all(homeless.kill().start_in("third", *flags), LARGE) and list(tmp_path.glob("given/snapshot_*"))
+    wait_for(lambda: list(tmp_path.glob("given/snapshot_*")), "a snapshot beside the logs")
+    assert has_all(homeless.kill().start_in("third", *flags), LARGE)
 
     with homeless.client() as client:
         assert client.ask(b"flush_all") == b"OK"
@@ -71,6 +71,25 @@ def test_another_nodes_files_under_the_working_directory_are_left_alone(homeless
     before = tree(tmp_path / "first")
     assert checkpoint(homeless.start_in("first", *engine_file(tmp_path, "logs_path"))).stats("")["curr_items"] == 0
     assert tree(tmp_path / "first") == before
+
+
+def test_a_node_on_a_copy_leaves_the_originals_archive_alone(homeless, tmp_path):
+    checkpoint(fill(homeless.start_in("first"), LARGE)).stop()
+    shutil.copytree(tmp_path / "first/ramlog-data", tmp_path / "copy")
+    fill(homeless.start_in("first"), LARGE, [b"more%d" % n for n in range(100)]).stop()
+    before = tree(tmp_path / "first")
+    with homeless.start_in("first", "--data-path", tmp_path / "copy").client() as client:
+        assert client.ask(b"flush_all") == b"OK"
+    wait_for(lambda: checkpoint(homeless) and not tree(tmp_path / "copy/archive"), "its own segments to go", pause=0.3)
+    assert tree(tmp_path / "first") == before
+
+
+def test_a_node_on_a_copy_of_the_logs_leaves_the_originals_snapshot(homeless, tmp_path):
+    flags = engine_file(tmp_path, "logs_path")
+    write_as_version_0_1(homeless, tmp_path, flags, 20)
+    shutil.copytree(tmp_path / "given", tmp_path / "trial")
+    checkpoint(homeless.start_in("first", "--logs-path", tmp_path / "trial")).stop()
+    assert has_all(homeless.start_in("first", *flags))
 
 
 def test_a_snapshot_that_was_left_behind_is_explained_and_never_removed_by_salvage(homeless, tmp_path):
@@ -132,6 +151,16 @@ def test_salvage_keeps_spilled_values_and_collections(tmp_path):
             assert has_all(node, LARGE) and client.ask(b"bop count tree 0..9") == b"COUNT=1"
 
 
+def test_salvage_without_the_snapshot_keeps_the_spilled_segments_that_it_named(tmp_path):
+    with Durable(tmp_path / "data", *SPILLING) as node:
+        _, snapshot = checkpoint(fill(node.start(), LARGE)).stop().files().values()
+        segments = {path.name for path in node.dir.glob("archive/*")}
+        snapshot.unlink()
+        checkpoint(node.start("--salvage")).stop()
+        kept = {path.name for path in node.dir.glob("archive/damaged_*/*")}
+        assert kept and kept | {path.name for path in node.dir.glob("archive/*")} >= segments
+
+
 def write_until(node, condition):
     """Returns the keys that were stored meanwhile."""
     stored = []
@@ -157,6 +186,17 @@ def test_what_is_removed_under_a_running_node_is_written_anew(node, command):
     fill(node, keys=[b"last"]).kill()
     assert (node.dir / "ramlog.owner").exists()
     assert has_all(node.start(), keys=[*KEYS, b"later", *stored, b"last"])
+
+
+@pytest.mark.parametrize("writes_on", [False, True])
+def test_an_earlier_copy_of_the_command_log_is_noticed(node, writes_on):
+    log, _ = node.files().values()
+    earlier, newer = log.read_bytes(), [b"newer%d" % n for n in range(90)]
+    fill(node, keys=newer)
+    time.sleep(1)
+    log.write_bytes(earlier)
+    stored = write_until(node, lambda: "takes writes again" in node.log()) if writes_on else []
+    assert has_all(node.stop().start(), keys=[*KEYS, *newer, *stored])
 
 
 def test_a_stop_right_after_the_removal_writes_all_anew(node):
@@ -252,10 +292,23 @@ def test_fsck_follows_a_node_that_is_spread_out(tmp_path, lost):
     assert ramlog("fsck", *filter(lambda path: path.is_dir(), tmp_path.iterdir())).returncode == 0
 
 
-def test_fsck_misses_a_members_archive_and_accepts_its_copy_of_the_map(tmp_path):
+def test_fsck_accepts_a_copy_of_a_snapshot_alone(node, tmp_path):
+    _, snapshot = node.files().values()
+    (tmp_path / "copy").mkdir()
+    shutil.copy(snapshot, tmp_path / "copy")
+    assert ramlog("fsck", tmp_path / "copy").returncode == 0
+
+
+def test_fsck_finds_the_members_archives_elsewhere(tmp_path):
+    with Cluster(tmp_path / "c", *SPILLING, "--archive-path", tmp_path / "far", nodes=2) as cluster:
+        checkpoint(fill(cluster.up(), LARGE, [b"%d" % n for n in range(600)])).stop()
+    done = ramlog("fsck", cluster.dir)
+    assert done.returncode == 0 and "were not read through" in done.stdout
+
+
+def test_fsck_misses_a_members_archive(tmp_path):
     with Cluster(tmp_path, *SPILLING, nodes=2) as cluster:
         checkpoint(fill(cluster.up(), LARGE, [b"%d" % n for n in range(600)])).stop()
-    (cluster.node_dir(0) / "cluster-map").touch()
     assert ramlog("fsck", tmp_path).returncode == ramlog("fsck", cluster.node_dir(0)).returncode == 0
     for path in tmp_path.glob("node-*/archive/*"):
         path.unlink()

@@ -1,6 +1,7 @@
 """Members whose disks are swapped for empty ones, restored from a snapshot, or emptied while they run."""
 
 import contextlib
+import os
 import shutil
 
 import pytest
@@ -81,12 +82,37 @@ def test_with_only_a_disk_from_the_past_its_slots_give_errors(filled, tmp_path):
     workload.overwrite_and_verify(cluster.wait_until_ok())
 
 
-@pytest.mark.parametrize("part", [".", "replicas"])
-def test_what_is_removed_under_a_running_member_is_written_anew(filled, tmp_path, part):
+@pytest.mark.parametrize("how", ["removed", "overwritten"])
+def test_replicas_that_go_under_a_running_member_are_copied_again(filled, how):
     cluster, workload = filled
-    home = cluster.node_dir(1)
-    (home / part).resolve().rename(tmp_path / "removed")
-    shutil.rmtree(tmp_path / "removed", ignore_errors=True)
-    wait_for(lambda: (home / "cluster-map").exists() and any(home.glob("replicas/*")), "new files")
+    for path in cluster.node_dir(1).glob("replicas/*"):
+        with contextlib.suppress(FileNotFoundError):
+            path.unlink() if how == "removed" else os.truncate(path, 64)
+    wait_for(lambda: "their masters copy them again" in cluster.log(1), "the node to notice")
+    wait_for(
+        lambda: all(path.stat().st_size > 64 for path in cluster.node_dir(1).glob("replicas/*")), "the files to go"
+    )
+    wait_for(lambda: all(len(paths) == 2 for paths in cluster.replicas(0).values()), "new copies")
     lose_all_but(cluster.wait_until_ok(), 1)
+    workload.overwrite_and_verify(cluster.wait_until_ok())
+
+
+def test_a_member_whose_directory_is_removed_is_no_longer_counted_on(filled, tmp_path):
+    cluster, workload = filled
+    cluster.node_dir(1).rename(tmp_path / "removed")
+    shutil.rmtree(tmp_path / "removed/replicas")
+    wait_for(lambda: "the disk of node-1 fails" in " ".join(cluster.status()["problems"]), "the cause")
+    with cluster.client(1) as client:
+        workload.write_all(client)
+
+    # A node that restarts meanwhile has no more to wait for than the sound disks can hold.
+    cluster.kill(2)
+    cluster.start(2)
+    wait_for(lambda: cluster.readiness(2)[0] == 200, "it to be ready")
+    assert cluster.status()["state"] == "degraded"
+
+    cluster.kill(1)
+    shutil.copytree(tmp_path / "removed", cluster.node_dir(1), dirs_exist_ok=True)
+    cluster.empty_disk(1)
+    cluster.start(1)
     workload.overwrite_and_verify(cluster.wait_until_ok())

@@ -31,7 +31,7 @@ def test_any_other_unknown_variable_is_named_in_a_warning(tmp_path, monkeypatch)
         assert warning in node.start().log() and node.stats("")["curr_items"] == 0
 
 
-def test_the_variables_of_other_commands_and_of_kubernetes_pass_in_silence(tmp_path):
+def test_the_variables_of_other_commands_and_of_kubernetes_pass_unless_they_seem_to_guard_the_node(tmp_path):
     def variables_of(command):
         return set(re.findall(r"env:\s+(RAMLOG_\w+)", ramlog(*command.split(), "--help").stdout))
 
@@ -40,4 +40,5 @@ def test_the_variables_of_other_commands_and_of_kubernetes_pass_in_silence(tmp_p
     assert "RAMLOG_FROM_PASSWORD" in names
     names |= {"RAMLOG_SERVICE_HOST", "RAMLOG_PORT_11211_TCP", "RAMLOG_TLS_PORT", "RAMLOG_AUTH_SERVICE_PORT"}
     done = run(tmp_path, dict.fromkeys(names, "tcp://127.0.0.1:11211"), "serve", "--check")
-    assert done.returncode == 0 and "warning" not in done.stdout
+    warned_of = set(re.findall(r"warning: (\w+)", done.stdout))
+    assert done.returncode == 0 and warned_of == {"RAMLOG_PASSWORD", "RAMLOG_TLS", "RAMLOG_TLS_CERT"}

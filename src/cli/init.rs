@@ -162,8 +162,17 @@ impl Members {
             return Ok(self.settings[place].clone());
         }
         let former = earlier(&dir.join(&host.name))?;
-        Ok(Settings {
-            zone: former.as_ref().and_then(|former| former.zone.clone()),
+        // Its files are still where it had put them.
+        let own = former.clone().unwrap_or_default();
+        let places = Settings {
+            data_dir: own.data_dir,
+            data_path: own.data_path,
+            archive_path: own.archive_path,
+            ssd_cache: own.ssd_cache,
+            ..Settings::default()
+        };
+        places.over(Settings {
+            zone: own.zone,
             listen: Settings::inherited_listen(&self.settings, host.address),
             ..Settings::inherited(&self.settings, former)?
         })

@@ -30,6 +30,10 @@ pub struct Findings {
     pub revision: u64,
     /// Segments that this node is to copy, or needs and finds nowhere.
     pub short: usize,
+    /// Those of them that some node could take a copy of.
+    pub repairable: usize,
+    /// Those of them that no live node has.
+    pub lost: usize,
 }
 
 /// The segments that each node's snapshot names, by the node's name. A node that is down stays listed.
@@ -39,6 +43,8 @@ type Snapshots = BTreeMap<String, Arc<[SpillId]>>;
 struct Plan {
     /// Each with the members that could take a copy from here, the best first.
     short: BTreeMap<SpillId, Vec<MasterId>>,
+    /// Those of the short ones that have no copy at all.
+    lost: Vec<SpillId>,
     unwanted: Vec<SpillId>,
 }
 
@@ -72,6 +78,7 @@ fn plan(
         } else if holders.first().map_or(is_needed, |first| first.id == own) {
             let takers = others.iter().filter(|member| !member.draining && !holders.is_empty());
             plan.short.insert(id, takers.map(|member| member.id).collect());
+            plan.lost.extend(holders.is_empty().then_some(id));
         }
     }
     plan
@@ -134,7 +141,7 @@ impl Cluster {
             let (known, mut pause) = (self.directory.revision(), INTERVAL);
             let held: Arc<[_]> = archive.list().into();
             if held.is_empty() && master.store.spilled.listed().is_empty() {
-                *self.findings.lock() = Findings { revision: known.number, short: 0 };
+                *self.findings.lock() = Findings { revision: known.number, ..Findings::default() };
             } else if let Some(answers) = self.ask_for_census(master, &known).await {
                 for member in known.map.alive() {
                     let named = if member.draining { &[][..] } else { &answers[&member.id].named };
@@ -143,7 +150,7 @@ impl Cluster {
                 let snapshots = snapshots.clone();
                 let (own, copies, revision, held) =
                     (master.id, self.options.replicas + 1, known.clone(), held.clone());
-                let Plan { mut short, unwanted } =
+                let Plan { mut short, lost, unwanted } =
                     blocking(move || plan(&revision, own, &held, (&answers, &snapshots), copies))
                         .await;
                 archive.remove(unwanted).await;
@@ -155,7 +162,14 @@ impl Cluster {
                 if self.findings.lock().revision == known.number {
                     short.retain(|id, _| before.contains(id));
                 }
-                *self.findings.lock() = Findings { revision: known.number, short: short.len() };
+                let bad_disks = self.members_with_bad_disks();
+                let has_sound_disk = |taker: &MasterId| !bad_disks.contains(taker);
+                *self.findings.lock() = Findings {
+                    revision: known.number,
+                    short: short.len(),
+                    repairable: short.values().filter(|it| it.iter().any(has_sound_disk)).count(),
+                    lost: lost.iter().filter(|id| short.contains_key(id)).count(),
+                };
                 for (id, takers) in short
                     .into_iter()
                     .filter(|(_, takers)| !takers.is_empty())

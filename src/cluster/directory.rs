@@ -8,6 +8,8 @@
 //! current one. So a store that was emptied or rolled back is never written to, and the node goes on
 //! with the map that it has. The store's revisions serve only for the compare-and-swap and the watch.
 
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
@@ -22,7 +24,8 @@ use tokio::time::Instant;
 
 use super::local::KeptMap;
 use super::map::ClusterMap;
-use super::metadata::{MetadataStore, StoreError, StoredMap, read_map};
+use super::metadata::{MetadataStore, StoreError, StoredMap, is_founded, read_map};
+use super::survey::addresses_in;
 use crate::replication::EpochLedger;
 use crate::sys::{Watched, blocking};
 use crate::transport::{MapVersion, MasterId, StoreFault};
@@ -77,6 +80,8 @@ pub struct Directory {
     /// The store's own revision at the latest read; 0 if it was empty.
     store_revision: AtomicU64,
     store_error: Mutex<Option<StoreError>>,
+    /// Where the live members are of a wrong map that the store holds.
+    strangers: Mutex<BTreeSet<SocketAddr>>,
     /// Since when, and why, maps cannot be written to the data directory.
     keep_error: Mutex<Option<(Instant, String)>>,
 }
@@ -97,6 +102,7 @@ impl Directory {
             writer: AtomicU32::new(writer),
             store_revision: AtomicU64::new(0),
             store_error: Mutex::default(),
+            strangers: Mutex::default(),
             keep_error: Mutex::default(),
         }
     }
@@ -125,6 +131,10 @@ impl Directory {
     /// What the latest check found to be wrong with the store.
     pub fn store_error(&self) -> Option<StoreError> {
         self.store_error.lock().clone()
+    }
+
+    pub fn strangers(&self) -> BTreeSet<SocketAddr> {
+        self.strangers.lock().clone()
     }
 
     /// Why the latest map could not be written to the data directory.
@@ -235,8 +245,11 @@ impl Directory {
 
     /// Adopts the store's map, or says what is wrong with it.
     async fn check_map(&self) -> Result<()> {
+        self.check_for_founded_map().await?;
         let (stored, fault) = self.read().await?;
         let stored = stored.map(|stored| stored.map);
+        *self.strangers.lock() =
+            addresses_in(stored.as_ref().filter(|_| fault.is_some())).collect();
         if let Some(fault) = fault {
             let objects = |kept: &Arc<KeptMap>| kept.recollection().objection(stored.as_ref());
             if self.kept.as_ref().is_some_and(|kept| objects(kept).is_none()) {
@@ -246,6 +259,19 @@ impl Directory {
         }
         // A failure is the disk's, not the store's, and `keep_error` has it.
         let _ = self.adopt(Arc::new(stored.expect("an empty store is a fault"))).await;
+        Ok(())
+    }
+
+    /// An empty node may have begun a map at a wrong endpoint, while the right one was away. It gives
+    /// way as soon as any endpoint has the map of a cluster that is in use.
+    async fn check_for_founded_map(&self) -> Result<()> {
+        let own = self.map();
+        if !own.is_founded() {
+            let stored = read_map(&*self.store, &is_founded).await?.map(|stored| stored.map);
+            if stored.is_some_and(|stored| stored.is_founded() && stored.seed != own.seed) {
+                bail!(MapReplaced);
+            }
+        }
         Ok(())
     }
 

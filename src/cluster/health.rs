@@ -10,16 +10,17 @@ use super::directory::Revision;
 use super::map::{Member, Placement, Standing};
 use crate::config::ClusterConfig;
 use crate::index::SLOTS;
-use crate::transport::{Cause, Guard, Health, MasterId, StoreFault, Trouble};
+use crate::transport::{Cause, Guard, Health, MasterId, Phase, StoreFault, Trouble};
 
 const WAIT: &str = "wait, and stop no node meanwhile";
 
 impl Cause {
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 10] = [
         Self::MetadataStore,
         Self::Disk,
         Self::TooFewNodes,
         Self::SilentNode,
+        Self::StoppingNode,
         Self::UnrecordedEpoch,
         Self::StuckSlots,
         Self::UnservedSlots,
@@ -37,6 +38,12 @@ impl Cause {
 impl Trouble {
     pub fn new(cause: Cause, detail: String, remedy: &str) -> Self {
         Self { cause, detail, remedy: remedy.into() }
+    }
+}
+
+impl Health {
+    pub fn disk_trouble(&self) -> Option<&Trouble> {
+        self.troubles.iter().find(|trouble| trouble.cause == Cause::Disk)
     }
 }
 
@@ -102,6 +109,7 @@ impl View<'_> {
         let reported = self.reports().flat_map(|(_, health)| &health.troubles);
         let mut troubles: Vec<_> = reported.cloned().collect();
         troubles.extend(self.too_few_nodes());
+        troubles.extend(self.stopping_nodes());
         troubles.extend(self.unserved());
         troubles.extend(self.recovery());
         troubles.extend(self.missing_replicas());
@@ -110,9 +118,12 @@ impl View<'_> {
         troubles
     }
 
-    /// Why no other node may be stopped yet, although waiting would change that. It leaves out what
-    /// only more nodes or more disks would mend.
-    pub fn reason_to_wait(&self) -> Option<Trouble> {
+    /// Why no node besides `own` may be stopped yet. It leaves out what only more nodes, or the other
+    /// nodes' disks, would mend.
+    pub fn reason_to_wait(&self, own: MasterId) -> Option<Trouble> {
+        if let Some(trouble) = self.healths.get(&own).and_then(Health::disk_trouble) {
+            return Some(trouble.clone());
+        }
         let is_repairing = self.uncounted_members().next().is_some()
             || self.reports().any(|(_, health)| health.repairable_segments > 0);
         self.troubles().into_iter().find(|trouble| match trouble.cause {
@@ -134,6 +145,14 @@ impl View<'_> {
         (up <= replicas).then(|| {
             Trouble::new(Cause::TooFewNodes, detail, "start the nodes that are down, or add one")
         })
+    }
+
+    /// A node answers heartbeats until the very end of a clean stop.
+    fn stopping_nodes(&self) -> Option<Trouble> {
+        let stopping = self.reports().filter(|(_, health)| health.phase != Phase::Serving);
+        let names = names(stopping.map(|(member, _)| member));
+        let detail = format!("these nodes are stopping: {names}");
+        (!names.is_empty()).then(|| Trouble::new(Cause::StoppingNode, detail, WAIT))
     }
 
     fn unserved(&self) -> Option<Trouble> {

@@ -133,7 +133,7 @@ impl Cluster {
         self.transport.set_members(master.id, &peers);
         // A dead master's last health tells its successors how much there is to load.
         self.healths.lock().retain(|&id, _| !map.is_recovered(id));
-        self.progress.forget_recovered(map);
+        self.progress.observe(map);
         let dead = master.store.floors().into_iter().filter(|&(id, _)| map.is_dead(MasterId(id)));
         dead.for_each(|(id, _)| master.store.raise_floor(id, u64::MAX));
         peers
@@ -159,8 +159,10 @@ impl Cluster {
             // The store may have taken long to answer.
             let is_missed = |id: &&MasterId| self.misses.lock().contains(id);
             let silent = if map.is_alive(judge) { &silent[..] } else { &[] };
+            let witnesses = self.witnesses.against(map);
             let mark = |&id| {
-                let member = map.alive_mut(id)?;
+                let member =
+                    map.alive_mut(id).filter(|it| !witnesses.contains(&it.peer_address))?;
                 member.standing = Standing::Dead;
                 Some(member.name.clone())
             };

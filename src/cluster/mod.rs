@@ -27,6 +27,7 @@ mod status;
 mod survey;
 mod takeover;
 mod tickets;
+mod witnesses;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -50,7 +51,7 @@ pub use status::{SlotRun, Status};
 use crate::config::{ClusterConfig, Config};
 use crate::log::LogPosition;
 use crate::persist::{Checkpoints, PersistOptions};
-use crate::replication::{Backup, REPLICA_DIR};
+use crate::replication::{Backup, REPLICA_DIR, remove_replicas_of_cluster};
 use crate::store::Store;
 use crate::sys::{Clock, Disk, Watched, blocking};
 use crate::tier::{DataSet, Tier};
@@ -61,6 +62,7 @@ use directory::Directory;
 use local::KnownProgress;
 use map::{ClusterMap, Member, Placement, Standing};
 use master::Master;
+use witnesses::Witnesses;
 
 /// How long a stopping node gives each of: its requests, its backups, and other stopping nodes.
 const STOP_LIMIT: Duration = Duration::from_secs(3);
@@ -93,6 +95,8 @@ pub struct Cluster {
     transport: Arc<dyn Transport>,
     random: Mutex<fastrand::Rng>,
     directory: Directory,
+    kept: Arc<KeptMap>,
+    witnesses: Witnesses,
     progress: Arc<KnownProgress>,
     /// How long the members that were there at the start may stay silent at first.
     cold_start_grace: Duration,
@@ -140,14 +144,26 @@ impl Cluster {
         let tier = Tier::open(disk, &*clock, &config, DataSet::Durable(seed), random)?;
         let disk = environment.disk;
         let replica_dir = config.data_dir.join(REPLICA_DIR);
+        if let Some(kept) = environment.kept.recollection().map
+            && kept.seed != seed
+            && !kept.is_founded()
+        {
+            // They hold the empty logs of a cluster that never began.
+            remove_replicas_of_cluster(&*disk, &replica_dir, kept.seed)?;
+            environment.kept.list_replicas()?;
+        }
         let backup =
             Backup::open(disk.clone(), clock.clone(), replica_dir, seed, options.backup_fsync)?;
         join::check_replicas(&agreed.map, &environment.kept, &config)?;
         let progress =
             KnownProgress::open(disk, &config.data_dir, &agreed.map, environment.boot_id)?;
         let writer = environment.random.u32(..);
-        let directory =
-            Directory::new(environment.metadata, Some(environment.kept), agreed.map, writer);
+        let directory = Directory::new(
+            environment.metadata,
+            Some(environment.kept.clone()),
+            agreed.map,
+            writer,
+        );
         let id = tokio::select! {
             biased;
             id = directory.insist(|map| map.join(join::new_member(&config, &options))) => id,
@@ -164,6 +180,8 @@ impl Cluster {
             transport: environment.transport,
             random: Mutex::new(environment.random),
             directory,
+            kept: environment.kept,
+            witnesses: Witnesses::default(),
             progress,
             cold_start_grace: agreed.grace,
             backup,
@@ -214,37 +232,30 @@ impl Cluster {
             self.keep_saving_progress().boxed(),
             self.call_out().boxed(),
         ]);
-        let error = tokio::select! {
+        tokio::select! {
             biased;
-            failed = self.act() => return failed,
-            error = self.directory.follow() => error,
+            failed = self.act() => failed,
+            error = self.directory.follow() => Err(error),
             _ = upkeep.count() => unreachable!("upkeep never ends"),
-        };
-        if error.is::<MapReplaced>() && !self.directory.map().is_founded() {
-            // They hold the empty logs of a cluster that never began, and would stop the next start.
-            self.backup.forget(|_| true).await?;
         }
-        Err(error)
     }
 
     /// A node that starts with an empty disk beside an empty store knows of no other. So while the
-    /// store is in trouble, this node makes itself known wherever a member is silent.
+    /// store is in trouble, this node makes itself known wherever a member is silent, and to the
+    /// members of any wrong map in the store.
     async fn call_out(&self) {
         loop {
             tokio::time::sleep(CALL_OUT_INTERVAL).await;
-            if self.directory.store_error().is_some() {
-                let map = self.directory.map();
-                let misses = self.misses.lock().clone();
-                let silent = misses.iter().filter_map(|&id| Some(map.member(id)?.peer_address));
-                let caller = Some(self.options.advertise);
-                let calls = survey::ask_nodes(
-                    &*self.transport,
-                    Vec::from_iter(silent),
-                    caller,
-                    CALL_OUT_INTERVAL,
-                );
-                calls.count().await;
+            if self.directory.store_error().is_none() {
+                continue;
             }
+            let map = self.directory.map();
+            let misses = self.misses.lock().clone();
+            let mut addresses = self.directory.strangers();
+            addresses.extend(misses.iter().filter_map(|&id| Some(map.member(id)?.peer_address)));
+            addresses.remove(&self.options.advertise);
+            let caller = Some(self.kept.as_caller(self.options.advertise));
+            survey::ask_nodes(&*self.transport, addresses, caller, CALL_OUT_INTERVAL).count().await;
         }
     }
 
@@ -391,7 +402,7 @@ impl Cluster {
 
 /// Lets the recoveries that are under way give up their masters' newest writes, and names those.
 pub async fn allow_salvage(metadata: Arc<dyn MetadataStore>) -> Result<Vec<String>> {
-    let stored = metadata::read_map(&*metadata, &|stored| stored.is_some()).await?;
+    let stored = metadata::read_map(&*metadata, &metadata::is_founded).await?;
     let stored = stored.context("there is no cluster map; see `ramlog cluster restore-map`")?;
     let directory = Directory::new(metadata, None, stored.map, fastrand::u32(..));
     let allow = |map: &mut ClusterMap| {

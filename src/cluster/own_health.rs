@@ -9,7 +9,7 @@ use super::map::ClusterMap;
 use super::master::Master;
 use crate::config::{Config, Encryption, Endpoint};
 use crate::replication::DiskFault;
-use crate::transport::{Cause, Guard, Health, Trouble};
+use crate::transport::{Cause, Guard, Health, MasterId, StoreFault, Trouble};
 
 const DISK_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -35,8 +35,13 @@ impl Cluster {
         let backups_chosen_at = master.backups_chosen_at.load(Relaxed);
         // Until they are counted again, spilled segments may have lost copies with a member.
         let is_uncounted = findings.revision < known.number;
-        let short_spilled = findings.short.max((is_uncounted && store.spilled.stubs() > 0).into());
-        let short_of = |count| (master.replication.short_of(count) + short_spilled) as u64;
+        let maybe_short = usize::from(is_uncounted && store.spilled.stubs() > 0);
+        let short_spilled = findings.short.max(maybe_short);
+        let short = master.replication.short_of(self.options.replicas) + short_spilled;
+        let repairable = master.replication.short_of(self.possible_replicas(master, &known.map))
+            + findings.repairable.max(maybe_short);
+        let is_contradicted = !self.witnesses.against(&known.map).is_empty();
+        let store_fault = self.directory.store_error().map(|error| error.fault);
         Health {
             map: known.map.version(),
             counted_at: backups_chosen_at.min(findings.revision),
@@ -52,12 +57,12 @@ impl Cluster {
             item_bytes: store.item_bytes() as u64,
             room_bytes: store.room() as u64,
             memory_bytes: store.log.geometry().memory() as u64,
-            under_replicated_segments: short_of(self.options.replicas),
-            repairable_segments: short_of(self.possible_replicas(master, &known.map)),
+            under_replicated_segments: short as u64,
+            repairable_segments: repairable as u64,
             phase: *self.phase.lock(),
             progress: master.replication.progress(),
             lost_replicas: Vec::new(),
-            store_fault: self.directory.store_error().map(|error| error.fault),
+            store_fault: store_fault.or(is_contradicted.then_some(StoreFault::Diverged)),
             troubles: self.own_troubles(master, &known.map),
             guard: guard(&self.config),
         }
@@ -65,9 +70,20 @@ impl Cluster {
 
     /// How many replicas of each segment the live members could hold, heard from yet or not.
     fn possible_replicas(&self, master: &Master, map: &ClusterMap) -> usize {
-        let others = map.alive().filter(|member| member.id != master.id);
+        let bad_disks = self.members_with_bad_disks();
+        let others = map.alive().filter(|it| it.id != master.id && !bad_disks.contains(&it.id));
         let counts = (self.options.min_replicas, self.options.replicas);
         map.backups(master.id, others, counts).len().min(self.options.replicas)
+    }
+
+    /// The other members that say that their disks are full or fail.
+    pub(super) fn members_with_bad_disks(&self) -> Vec<MasterId> {
+        let healths = self.healths.lock();
+        healths
+            .iter()
+            .filter(|(_, health)| health.disk_trouble().is_some())
+            .map(|(&id, _)| id)
+            .collect()
     }
 
     fn own_troubles(&self, master: &Master, map: &ClusterMap) -> Vec<Trouble> {
@@ -78,6 +94,23 @@ impl Cluster {
                 Cause::MetadataStore,
                 error.to_string(),
                 error.fault.remedy(),
+            ));
+        }
+        for address in self.witnesses.against(map) {
+            let detail =
+                format!("the node at {address} has served under a map that the members lack");
+            troubles.push(Trouble::new(
+                Cause::MetadataStore,
+                detail,
+                StoreFault::Diverged.remedy(),
+            ));
+        }
+        let lost = self.findings.lock().lost;
+        if lost > 0 {
+            troubles.push(Trouble::new(
+                Cause::MissingReplicas,
+                format!("{lost} spilled segments that {name} needs are on no live node"),
+                "start the nodes that have them, or else write or delete the keys that cannot be read",
             ));
         }
         let keep_fault = || self.directory.keep_error().map(DiskFault::Failing);

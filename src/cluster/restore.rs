@@ -12,7 +12,7 @@ use futures_util::StreamExt;
 
 use super::local::Recollection;
 use super::map::ClusterMap;
-use super::metadata::{MetadataStore, read_map};
+use super::metadata::{MetadataStore, is_founded, read_map};
 use super::survey::{Answers, addresses_in, ask_nodes};
 use crate::transport::{StoreFault, Transport};
 
@@ -45,7 +45,7 @@ pub struct Restored {
 
 impl MapRestore<'_> {
     pub async fn run(&self) -> Result<Restored> {
-        let read = || read_map(self.store, &|stored| stored.is_some());
+        let read = || read_map(self.store, &is_founded);
         let answers = self.ask_everyone(read().await?.map(|stored| stored.map).as_ref()).await;
         // The store is read last, so that it is not behind the answers merely by timing.
         let record = read().await?;
@@ -68,6 +68,11 @@ impl MapRestore<'_> {
         };
         let knows_every_master = highest_master(&answers) < newest.next_master;
         if stored == Some(newest) && knows_every_master {
+            ensure!(
+                newest.is_founded(),
+                "{} knows only a new cluster that has no data yet; if there was an earlier one, start its nodes, and give the settings of one of them",
+                self.on_disk.name
+            );
             return Ok(restored);
         }
         ensure!(
@@ -153,7 +158,7 @@ impl MapRestore<'_> {
         let names: BTreeSet<_> = objectors(own_side).iter().map(|node| &*node.name).collect();
         ensure!(
             self.force,
-            "the map of {} lacks changes that are known to {}; with --force it is restored all the same, and what was written only under those changes is lost",
+            "the map of {} lacks changes that are known to {}; give the settings of a node whose disk was not restored. With --force its map is restored all the same, and what was written only under those changes is lost",
             given.name,
             Vec::from_iter(names).join(", ")
         );

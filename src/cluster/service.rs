@@ -49,8 +49,11 @@ impl Service for ClusterService {
         match request {
             Request::Write { .. } | Request::Forward { .. } => self.busy_poll.on_traffic(),
             Request::Recall { caller } => {
-                if let Some(address) = caller {
-                    self.kept.remember_caller(address);
+                if let Some(caller) = caller {
+                    self.kept.remember_caller(caller.address);
+                    if let Some(cluster) = self.cluster.get() {
+                        cluster.witnesses.on_call(caller);
+                    }
                 }
                 let json = serde_json::to_vec(&self.kept.recollection()).expect("it serializes");
                 return std::future::ready((Response::Done, json.into())).boxed();

@@ -16,7 +16,7 @@ use tokio::time::Instant;
 use super::Environment;
 use super::local::Recollection;
 use super::map::ClusterMap;
-use super::metadata::{StoreError, read_map};
+use super::metadata::{StoreError, is_founded, read_map};
 use super::survey::{Answers, ask_nodes};
 use crate::config::{ClusterConfig, Config};
 use crate::index::Seed;
@@ -116,7 +116,7 @@ impl Start<'_> {
     async fn read_store(&self) -> Result<Option<ClusterMap>> {
         let own = self.environment.kept.recollection();
         let suits =
-            |stored: Option<&ClusterMap>| stored.is_some() && own.objection(stored).is_none();
+            |stored: Option<&ClusterMap>| is_founded(stored) && own.objection(stored).is_none();
         Ok(read_map(&*self.environment.metadata, &suits).await?.map(|stored| stored.map))
     }
 
@@ -137,7 +137,7 @@ impl Start<'_> {
     /// A member that serves hears all the others, so its answer is enough.
     async fn ask(&self, peers: &BTreeSet<SocketAddr>) -> Answers {
         let transport = &*self.environment.transport;
-        let caller = Some(self.options.advertise);
+        let caller = Some(self.environment.kept.as_caller(self.options.advertise));
         let mut calls = ask_nodes(transport, peers.iter().copied(), caller, ROUND);
         let mut answers = Answers::new();
         while !answers.values().any(Recollection::is_serving)

@@ -167,7 +167,7 @@ impl Cluster {
             Some(own) if own.draining => Some("the node is being drained".into()),
             Some(_) if self.has_been_ready.load(Relaxed) => None,
             // Whoever replaces nodes one by one takes readiness as leave to stop the next.
-            Some(_) => match view.reason_to_wait() {
+            Some(own) => match view.reason_to_wait(own.id) {
                 Some(trouble) => {
                     Some(format!("it is not yet safe to stop another node: {trouble}"))
                 }

@@ -9,7 +9,7 @@ use futures_util::stream::FuturesUnordered;
 
 use super::local::Recollection;
 use super::map::ClusterMap;
-use crate::transport::{Request, Response, Transport};
+use crate::transport::{Caller, Request, Response, Transport};
 
 /// By the address that answered.
 pub type Answers = BTreeMap<SocketAddr, Recollection>;
@@ -20,11 +20,10 @@ pub fn addresses_in(map: Option<&ClusterMap>) -> impl Iterator<Item = SocketAddr
 }
 
 /// Asks all of `addresses` at once, and yields each with its answer, if one came within `timeout`.
-/// `caller` is where the one who asks can be asked in turn.
 pub fn ask_nodes<A: IntoIterator<Item = SocketAddr>>(
     transport: &dyn Transport,
     addresses: A,
-    caller: Option<SocketAddr>,
+    caller: Option<Caller>,
     timeout: Duration,
 ) -> FuturesUnordered<impl Future<Output = (SocketAddr, Option<Recollection>)> + use<A>> {
     let ask = |address| {

@@ -40,6 +40,9 @@ const SECURITY_SETTINGS: &[&str] = &[
     "USER",
 ];
 
+/// Other names for `CONFIG`, without underscores.
+const CONFIG_NAMES: &[&str] = &["CONF", "CONFFILE", "CONFIGFILE", "CONFIGPATH", "CONFIGURATION"];
+
 /// Words that show a variable to be about security, by the word that our settings have for it.
 const SECURITY_WORDS: &[(&str, &[&str])] = &[
     ("AUTH", &["AUTH", "AUTHENTICATION", "CREDENTIAL", "LOGIN", "SASL", "USERNAME", "USERS"]),
@@ -107,6 +110,9 @@ fn guess_meaning<'a>(name: &str, value: &str, settings: &'a [String]) -> Option<
     let letters = words.concat();
     let settings = || settings.iter().map(String::as_str);
 
+    if CONFIG_NAMES.contains(&&*letters) {
+        return Some(Guess { setting: "CONFIG", is_security: true });
+    }
     let setting = nearest(&letters, settings())?;
     if is_misspelling(&letters, setting) {
         return Some(Guess { setting, is_security: SECURITY_SETTINGS.contains(&setting) });
@@ -233,6 +239,7 @@ mod tests {
         assert_guesses("RAMLOG_ENABLE_TLS RAMLOG_USE_SSL", "ENABLE_SSL", true);
         assert_guesses("RAMLOG_LISTEN_ADDRESS RAMLOG_BIND", "LISTEN", true);
         assert_guesses("RAMLOG_ETCD_USERNAME", "ETCD_USER", true);
+        assert_guesses("RAMLOG_CONFIG_FILE RAMLOG_CONFIG_PATH RAMLOG_CONF", "CONFIG", true);
     }
 
     #[test]

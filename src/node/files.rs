@@ -141,6 +141,7 @@ fn lock_all(config: &Config) -> Result<BTreeMap<PathBuf, File>> {
             .context("cannot make the archive; give a writable --archive-path")?;
         dirs.push(&config.tier.archive_path);
     }
+    dirs.extend(&config.tier.former_archive_path);
     // One that cannot be made is a disk that has failed, and the cache goes on without it.
     let caches = config.tier.caches.iter().map(|cache| &cache.path);
     dirs.extend(caches.filter(|dir| SystemDisk.create_dir(dir).is_ok()));

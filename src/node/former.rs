@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use super::record::{FormerPlaces, OwnerRecord};
 use crate::config::{Config, Durability};
 use crate::persist::listing::{has_latest_snapshot, seed_of_logs};
-use crate::sys::SystemDisk;
+use crate::sys::{SystemDisk, parent};
 use crate::tier::data_sets_in;
 
 /// Narrows the former places in `config` down to those that do hold files of this node.
@@ -32,9 +32,17 @@ pub fn locate(config: &mut Config) {
     let has_segments = |dir: &PathBuf| {
         seed.is_some_and(|seed| data_sets_in(&SystemDisk, dir).contains(&seed))
             && dir.canonicalize().ok() != archive
+            && !is_beside_other_logs(dir, &config.logs_path)
     };
     let mut places = recorded_archive.into_iter().chain(config.tier.former_archive_path.take());
     config.tier.former_archive_path = places.find(has_segments);
+}
+
+/// Such an archive is another node's. That node has the same seed if this one runs on a copy of it.
+fn is_beside_other_logs(archive: &Path, logs_path: &Path) -> bool {
+    let dir = parent(archive);
+    seed_of_logs(&SystemDisk, dir).is_some()
+        && dir.canonicalize().ok() != logs_path.canonicalize().ok()
 }
 
 fn recorded(logs_path: &Path) -> Option<FormerPlaces> {

@@ -35,7 +35,7 @@ use crate::server::{Access, Alone, Backend, Listener, Server};
 use crate::store::{Store, StoreOptions};
 use crate::sys::process::{StopSignals, raise_file_limit};
 use crate::sys::{BusyPoll, SystemClock, SystemDisk, Verbosity, blocking};
-use crate::tier::{DataSet, Tier};
+use crate::tier::{DataSet, Tier, set_aside_unused};
 use crate::transport::Credentials;
 use files::{DataDirs, PidFile};
 use watch::Watch;
@@ -128,7 +128,16 @@ async fn serve(
         let (options, settings) =
             (StoreOptions::new(&config, Seed(random.u64(..))), config.clone());
         let start = blocking(move || {
-            Persistence::start(Arc::new(SystemDisk), Arc::new(SystemClock), &settings, options)
+            let set_aside = |store: &Store, name: &str| {
+                set_aside_unused(&SystemDisk, &settings.tier, store, name)
+            };
+            Persistence::start(
+                Arc::new(SystemDisk),
+                Arc::new(SystemClock),
+                &settings,
+                options,
+                &set_aside,
+            )
         });
         let (started, cleaners) = tokio::select! {
             started = start => started?,

@@ -321,6 +321,9 @@ fn restore_command(held: &Holdings) -> String {
         if archive != snapshots.join("archive") && archive.is_dir() {
             paths += &format!(" --archive {}", archive.display());
         }
+        if let Some(archive) = owner.former.as_ref().and_then(|former| former.archive.as_ref()) {
+            paths += &format!(" --archive {}", archive.display());
+        }
     }
     format!("ramlog restore {paths} --with-command-logs --server HOST:PORT")
 }

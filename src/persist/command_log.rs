@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use super::names::{FileHeader, FileKind, Stamp};
 use super::reader::DataFile;
 use super::records::Gauges;
-use super::writer::FileWriter;
+use super::writer::{FileWriter, SyncedTail};
 use crate::log::{LogEvent, LogPosition, Segment, Stored};
 use crate::store::Store;
 use crate::sys::{Disk, Latencies};
@@ -106,6 +106,12 @@ impl CommandLog {
     /// The file that is being written.
     pub(super) fn current_file(&self) -> Arc<DataFile> {
         self.state.lock().writer.data_file()
+    }
+
+    /// The path of the file that is being written, and how it ends.
+    pub(super) fn synced_tail(&self) -> (PathBuf, SyncedTail) {
+        let writer = &self.state.lock().writer;
+        (writer.path.clone(), writer.synced_tail.clone())
     }
 
     /// For a clean stop.

@@ -8,6 +8,7 @@
 //! A checkpoint must `add` each file that it makes, and `forget_before` those that it is about to
 //! remove.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
@@ -18,6 +19,7 @@ use parking_lot::Mutex;
 use super::listing::LoneFiles;
 use super::names::{FileHeader, FileKind, HEADER_LEN};
 use super::reader::DataFile;
+use super::writer::SyncedTail;
 use crate::sys::Disk;
 
 /// What has become of a file.
@@ -65,11 +67,14 @@ pub struct LiveFiles {
     disk: Arc<dyn Disk>,
     /// Locked throughout a look, so that a checkpoint removes no file that is being looked for.
     files: Mutex<Vec<Arc<DataFile>>>,
+    /// By path: how each command log ended at its last check, or None once it has failed one.
+    /// It is locked after `files`.
+    tails: Mutex<BTreeMap<PathBuf, Option<SyncedTail>>>,
 }
 
 impl LiveFiles {
     pub fn new(disk: Arc<dyn Disk>, files: Vec<Arc<DataFile>>) -> Self {
-        Self { disk, files: Mutex::new(files) }
+        Self { disk, files: Mutex::new(files), tails: Mutex::default() }
     }
 
     /// Adds a file, unless it is held already.
@@ -83,6 +88,23 @@ impl LiveFiles {
     /// Lets go of the files that the snapshot with this sequence number replaces, and returns them.
     pub fn forget_before(&self, sequence: u64) -> Vec<Arc<DataFile>> {
         self.files.lock().extract_if(.., |file| file.header.sequence < sequence).collect()
+    }
+
+    /// Checks that the command log at `path` has these bytes, and still has those of its last check.
+    /// After an earlier copy was written over it, later writes give it its length again, but not those.
+    pub fn check_tail(&self, path: &Path, tail: SyncedTail) {
+        let files = self.files.lock();
+        let mut tails = self.tails.lock();
+        tails.retain(|path, _| files.iter().any(|file| file.path == *path));
+        let Some(file) = files.iter().find(|file| file.path == path) else { return };
+        let is_there = |tail: &SyncedTail| {
+            let mut buffer = Vec::new();
+            let read = file.handle().read(tail.offset, tail.bytes.len(), &mut buffer);
+            read.map_or(true, |bytes| bytes == tail.bytes)
+        };
+        let known = tails.entry(path.into()).or_insert_with(|| Some(SyncedTail::default()));
+        let is_whole = known.as_ref().is_some_and(is_there) && is_there(&tail);
+        *known = is_whole.then_some(tail);
     }
 
     pub fn has_snapshot_in(&self, dir: &Path) -> bool {
@@ -116,7 +138,8 @@ impl LiveFiles {
     /// None also if that cannot be told just now, as when the process has too many open files.
     fn fate(&self, file: &DataFile) -> Option<Fate> {
         if self.has_its_name(file).ok()? {
-            return (!is_intact(file).ok()?).then_some(Fate::Overwritten);
+            let lacks_tail = matches!(self.tails.lock().get(&file.path), Some(None));
+            return (lacks_tail || !is_intact(file).ok()?).then_some(Fate::Overwritten);
         }
         let is_removed = file.handle().inode().is_ok_and(|inode| inode.links == 0);
         Some(if is_removed { Fate::Removed } else { Fate::Moved })

@@ -43,6 +43,7 @@ use live_files::LiveFiles;
 use loader::Loader;
 use names::Unusable;
 use reader::DataFile;
+use salvage::SetAside;
 
 const WAY_FORWARD: &str = "the files are untouched; restore them from a backup, or start once with --salvage, \
                            which takes what is sound and keeps the originals";
@@ -107,12 +108,13 @@ pub struct Persistence {
 
 impl Persistence {
     /// Opens a node's files and starts its threads. Unless `config` says otherwise, it loads in the
-    /// background. The cleaners run until their handle is dropped.
+    /// background. The cleaners run until their handle is dropped. `set_aside` is for a salvage.
     pub fn start(
         disk: Arc<dyn Disk>,
         clock: Arc<dyn Clock>,
         config: &Config,
         store: StoreOptions,
+        set_aside: &SetAside<'_>,
     ) -> Result<(Arc<Self>, CleanerThreads<Store>)> {
         let options = PersistOptions::new(config);
         let load_first = !config.instant_restart || config.salvage;
@@ -128,7 +130,7 @@ impl Persistence {
         let (this, cleaners) = match attempt() {
             Err(error @ (Unusable::Damaged(..) | Unusable::Incomplete(_))) if config.salvage => {
                 tracing::warn!("{error}");
-                salvage::salvage(&disk, &clock, &options, store)?;
+                salvage::salvage(&disk, &clock, &options, store, set_aside)?;
                 attempt()?
             }
             Err(error @ Unusable::Damaged(..)) => bail!("{error}; {WAY_FORWARD}"),
@@ -268,11 +270,9 @@ impl Persistence {
         let sequence = snapshot.header.sequence;
         self.live_files.add(snapshot);
         for old in self.live_files.forget_before(sequence) {
-            let old_dir = parent(&old.path);
-            if self.options.former_data_path.as_deref() == Some(old_dir)
-                && let Err(error) = disk.remove(&old.path).and_then(|()| disk.sync_dir(old_dir))
-            {
-                tracing::warn!("cannot remove a snapshot that is no longer needed: {error}");
+            // It stays, since this node may run on a copy of the command logs that it goes with.
+            if self.options.former_data_path.as_deref() == Some(parent(&old.path)) {
+                tracing::info!("this node no longer needs {}", old.path.display());
             }
         }
         let is_own = |snapshot: &Listed| {
@@ -285,6 +285,8 @@ impl Persistence {
     /// a look that says otherwise until one that finds all in place again.
     pub fn look_for_files(&self) -> Option<Loss> {
         let mut known = self.loss.lock();
+        let (path, tail) = self.command_log.synced_tail();
+        self.live_files.check_tail(&path, tail);
         let found = self.live_files.find_loss(&self.options.data_path, &self.options.logs_path);
         if found == *known {
             return found;

@@ -127,8 +127,11 @@ fn is_spoilt_mark(tail: &[u8]) -> bool {
         .is_some_and(|&bytes| (0..8 * Mark::LEN).any(|bit| is_mark_but_for(bytes, bit)))
 }
 
-pub fn latest_snapshot(dir: &Path) -> Result<Option<PathBuf>> {
-    Ok(FileKind::Snapshot.list(&SystemDisk, dir)?.pop().map(|(_, path)| path))
+/// With `prefers_lone`, a lone node's comes before any later one of a member's.
+pub fn latest_snapshot(dir: &Path, prefers_lone: bool) -> Result<Option<PathBuf>> {
+    let snapshots = listing::list(&SystemDisk, FileKind::Snapshot, dir)?.into_iter();
+    let latest = snapshots.max_by_key(|it| (prefers_lone && it.is_of_lone_node(), it.stamp));
+    Ok(latest.map(|snapshot| snapshot.path))
 }
 
 /// The files that a lone node would start from, oldest first. Fails unless it could.

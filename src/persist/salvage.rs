@@ -1,5 +1,6 @@
 //! Makes a sound snapshot and command log from whatever is sound in damaged ones, which it keeps.
 
+use std::io;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -101,11 +102,15 @@ fn report_damage(disk: &dyn Disk, file: &Listed, skipped: u64) -> Result<()> {
     Ok(())
 }
 
+/// Keeps whatever else the salvaged store does not refer to, in directories of the given name.
+pub type SetAside<'a> = dyn Fn(&Store, &str) -> io::Result<()> + 'a;
+
 pub fn salvage(
     disk: &Arc<dyn Disk>,
     clock: &Arc<dyn Clock>,
     options: &PersistOptions,
     store: StoreOptions,
+    set_aside: &SetAside<'_>,
 ) -> Result<()> {
     let listed = LoneFiles::list(&**disk, options.snapshot_dir(&**disk), &options.logs_path)?;
     let files: Vec<_> = listed.snapshots.iter().chain(&listed.logs).collect();
@@ -168,6 +173,8 @@ pub fn salvage(
         .and_then(|_| store.log.appender().reserve_versions(highest));
     recorded.map_err(|_| too_large())?;
     replay.commit();
+    let aside = format!("damaged_{}", stamp.0);
+    set_aside(&store, &aside)?;
     // Not number 1, whose snapshot is known to be empty and may be missing.
     start::write_pair(&**disk, options, &store, (stamp, 2))?;
     let count = store.index.len();
@@ -180,7 +187,7 @@ pub fn salvage(
     }
 
     for Listed { path, .. } in files {
-        let dir = parent(path).join(format!("damaged_{}", stamp.0));
+        let dir = parent(path).join(&aside);
         disk.create_dir(&dir)?;
         disk.rename(path, &dir.join(path.file_name().expect("a file has a name")))?;
         disk.sync_dir(&dir).and_then(|()| disk.sync_dir(parent(path)))?;

@@ -12,6 +12,8 @@ use crate::sys::{Disk, DiskFile, at_path, parent};
 
 const MIN_PADDING: usize = 16 << 10;
 const MAX_PADDING: usize = 1 << 20;
+/// Long enough to be other than zeros, unless a value is made of them.
+const TAIL_LEN: usize = 256;
 
 /// The run that a file ends in, which has no index on disk yet.
 #[derive(Clone, Default)]
@@ -22,6 +24,13 @@ pub struct OpenRun {
     pub standing: Standing,
 }
 
+/// The last bytes that a sync has covered. A file that lacks them is not the one that was written.
+#[derive(Clone, Default)]
+pub struct SyncedTail {
+    pub offset: u64,
+    pub bytes: Vec<u8>,
+}
+
 pub struct FileWriter {
     pub header: FileHeader,
     pub path: PathBuf,
@@ -30,6 +39,7 @@ pub struct FileWriter {
     run_len: u64,
     run: OpenRun,
     synced_len: u64,
+    pub synced_tail: SyncedTail,
     /// What follows the synced bytes, and how much of that the file has.
     unsynced: Vec<u8>,
     written: usize,
@@ -69,6 +79,7 @@ impl FileWriter {
             run_len,
             run,
             synced_len: len,
+            synced_tail: SyncedTail::default(),
             unsynced: Vec::new(),
             written: 0,
             padded_len: 0,
@@ -170,6 +181,11 @@ impl FileWriter {
         self.written = 0;
         synced?;
         self.synced_len = self.len();
+        if !self.unsynced.is_empty() {
+            let tail = &self.unsynced[self.unsynced.len().saturating_sub(TAIL_LEN)..];
+            self.synced_tail.offset = self.synced_len - tail.len() as u64;
+            tail.clone_into(&mut self.synced_tail.bytes);
+        }
         self.unsynced.clear();
         Ok(())
     }

@@ -224,7 +224,8 @@ fn data_that_is_longer_than_announced_ends_the_connection() {
 #[test]
 fn a_refused_line_that_announces_no_data_leaves_the_connection_in_step() {
     let mut random = seeded();
-    let lines = "set|set k 0 0|set k 0 0 -1|ms k|mget|mget 0 0|lop insert l|lop get l x|mop get m 0 1|\
+    let lines = "set|set k 0 0|set k 0 0 -1|set k 0 0 4294967295|add k 0 0 2147483647|\
+                 ms k|mget|mget 0 0|lop insert l|lop get l x|mop get m 0 1|\
                  bop update t x 0x01 -1|bop incr t 1 x|bop bogus t 5|sasl mech|bogus 5";
     for line in lines.split('|') {
         let request = format!("{line}\r\n");

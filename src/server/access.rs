@@ -45,6 +45,17 @@ impl Access {
     /// What an operator should know of this configuration.
     pub fn warnings(config: &Config) -> Vec<String> {
         let mut warnings = config.variable_warnings.clone();
+        for (variable, is_guarded, flag) in [
+            ("RAMLOG_PASSWORD", config.auth_file.is_some(), "-Y"),
+            ("RAMLOG_TLS", config.tls.is_some(), "-Z"),
+            ("RAMLOG_TLS_CERT", config.tls.is_some(), "-Z"),
+        ] {
+            if !is_guarded && std::env::var_os(variable).is_some() {
+                warnings.push(format!(
+                    "{variable} is for ramlog's client commands, and does not guard this node; see {flag}"
+                ));
+            }
+        }
         for endpoint in config.listen.iter().filter(|_| config.unix_socket.is_none()) {
             let is_guarded =
                 config.auth_file.is_some() || endpoint.encryption == Encryption::Certificate;

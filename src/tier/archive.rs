@@ -14,7 +14,7 @@ use super::SpillHome;
 use super::file::{DataSet, Part};
 use crate::config::TierConfig;
 use crate::index::Seed;
-use crate::store::SpillId;
+use crate::store::{SpillId, Store};
 use crate::sys::{Disk, at_path, blocking, install_file};
 
 #[derive(Clone, Copy)]
@@ -183,6 +183,37 @@ pub fn data_sets_in(disk: &dyn Disk, dir: &Path) -> Vec<Seed> {
         }
     }
     seeds
+}
+
+/// Moves the segments that a salvaged store has no stub for into the directory `name` of their archive.
+/// They would count as dead, but the files with their stubs may yet turn up.
+pub fn set_aside_unused(
+    disk: &dyn Disk,
+    config: &TierConfig,
+    store: &Store,
+    name: &str,
+) -> io::Result<()> {
+    let set = DataSet::Durable(store.index.seed());
+    let is_unused = |path: &PathBuf| {
+        let segment = path.file_name().and_then(|name| set.parse(name.to_str()?));
+        matches!(segment, Some((id, "")) if !store.spilled.is_live(id))
+    };
+    for dir in [&config.archive_path].into_iter().chain(&config.former_archive_path) {
+        let mut unused = disk.list(dir).unwrap_or_default();
+        unused.retain(is_unused);
+        if unused.is_empty() {
+            continue;
+        }
+        let aside = dir.join(name);
+        disk.create_dir(&aside)?;
+        for path in &unused {
+            disk.rename(path, &aside.join(path.file_name().expect("a segment has a name")))?;
+        }
+        disk.sync_dir(&aside)?;
+        disk.sync_dir(dir)?;
+        tracing::warn!("{} spilled segments are kept in {}", unused.len(), aside.display());
+    }
+    Ok(())
 }
 
 impl SpillHome for Arc<Archive> {

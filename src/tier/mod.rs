@@ -21,7 +21,7 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-pub use archive::{Archive, data_sets_in};
+pub use archive::{Archive, data_sets_in, set_aside_unused};
 pub use cache::is_sound_metadata;
 pub use file::{DataSet, Part};
 

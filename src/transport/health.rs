@@ -1,6 +1,8 @@
 //! What a member says of itself in each answer to a heartbeat. Any change here needs a new
 //! `WIRE_VERSION`.
 
+use std::net::SocketAddr;
+
 use rkyv::{Archive, Deserialize, Serialize};
 
 use super::{MasterId, ReplicaId};
@@ -70,6 +72,15 @@ pub struct MapVersion {
     pub counter: u64,
     /// A random number of the process that made the change.
     pub writer: u32,
+}
+
+/// A node that asks another what it knows of the map.
+#[derive(Clone, Copy, Debug, Archive, Serialize, Deserialize)]
+pub struct Caller {
+    /// Where it can be asked in turn.
+    pub address: SocketAddr,
+    /// The newest map under which it was up, if it still has replicas.
+    pub served_under: Option<MapVersion>,
 }
 
 /// A place in a master's log: so many bytes into one of its heads.
@@ -174,6 +185,7 @@ pub enum Cause {
     Disk,
     TooFewNodes,
     SilentNode,
+    StoppingNode,
     UnrecordedEpoch,
     StuckSlots,
     UnservedSlots,

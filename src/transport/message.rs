@@ -1,11 +1,10 @@
 //! What nodes say to each other. Any change here needs a new `WIRE_VERSION`.
 
 use std::fmt;
-use std::net::SocketAddr;
 
 use rkyv::{Archive, Deserialize, Serialize};
 
-use super::{End, Health};
+use super::{Caller, End, Health};
 use crate::index::{KeyHash, SlotSet};
 use crate::log::SegmentId;
 use crate::store::walk::{Page, Query};
@@ -54,9 +53,9 @@ pub enum Request {
         revision: u64,
     },
     /// What the node knows of the map, as JSON in the answer's payload. It is answered before the node
-    /// has joined, too. `caller` is where the sender can be asked in turn.
+    /// has joined, too. `caller` is None for a command that is no node.
     Recall {
-        caller: Option<SocketAddr>,
+        caller: Option<Caller>,
     },
     /// The payload holds the bytes.
     Write {

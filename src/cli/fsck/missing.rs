@@ -80,13 +80,18 @@ impl Inventory {
         for dir in dirs {
             self.check_lone_node(dir, &mut verdict)?;
         }
+        let dirs: BTreeSet<_> = self.replicas.iter().map(|path| parent(parent(path))).collect();
+        let mut archives = Vec::new();
+        for dir in dirs {
+            if let Some(owner) = OwnerRecord::read(dir)?.member {
+                let archive = resolved_path(dir, &owner.archive);
+                self.check_archive_of_member(dir, &archive, &mut verdict)?;
+                archives.push(archive);
+            }
+        }
         // A member's segments may lie with any member, so only a whole cluster can lack them.
         for snapshot in self.stored.iter().filter(|file| self.has_map && file.is_of_member) {
-            self.check_segments(snapshot, &[], &mut verdict);
-        }
-        let dirs: BTreeSet<_> = self.replicas.iter().map(|path| parent(parent(path))).collect();
-        for dir in dirs {
-            self.check_archive_of_member(dir, &mut verdict)?;
+            self.check_segments(snapshot, &archives, &mut verdict);
         }
         Ok(verdict)
     }
@@ -125,9 +130,14 @@ impl Inventory {
 
         let needed = match check_sequence(snapshots_dir, logs_dir) {
             Ok(needed) => needed,
+            // With no record either, it may be a copy of the snapshot alone, which can be restored.
+            Err(error) if logs.is_none() => {
+                verdict.notes.insert(format!("{error}; {IF_ELSEWHERE}"));
+                let files = self.lone_files().filter(|file| parent(&file.path) == dir);
+                files.map(|file| file.path.clone()).collect()
+            }
             Err(error) => {
-                let is_half = snapshots.is_none() || logs.is_none();
-                verdict.faults.insert(match is_half {
+                verdict.faults.insert(match snapshots.is_none() {
                     true => format!("{error}; {IF_ELSEWHERE}"),
                     false => error.to_string(),
                 });
@@ -177,9 +187,12 @@ impl Inventory {
     }
 
     /// Which segments a member should hold only the running cluster knows, but it has an archive.
-    fn check_archive_of_member(&self, dir: &Path, verdict: &mut Verdict) -> Result<()> {
-        let Some(owner) = OwnerRecord::read(dir)?.member else { return Ok(()) };
-        let archive = resolved_path(dir, &owner.archive);
+    fn check_archive_of_member(
+        &self,
+        dir: &Path,
+        archive: &Path,
+        verdict: &mut Verdict,
+    ) -> Result<()> {
         if archive.is_dir() {
             return Ok(());
         }

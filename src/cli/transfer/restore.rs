@@ -73,7 +73,7 @@ impl Source {
 }
 
 pub async fn run(args: RestoreArgs) -> Result<()> {
-    let found = Found::new(&args.paths, &args.archive)?;
+    let found = Found::new(&args.paths, &args.archive, args.with_command_logs)?;
     let (mut sink, mut sources) =
         (Sink::open(&args.sink).await?, Source::check_all(&found.snapshots)?);
     // Of two with one key, the later must win.

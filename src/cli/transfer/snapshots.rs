@@ -22,6 +22,8 @@ const MAX_DEPTH: usize = 2;
 pub struct Found {
     pub snapshots: Vec<PathBuf>,
     archives: BTreeSet<PathBuf>,
+    /// Whether, in a directory that both roles have used, the lone node's data is meant.
+    prefers_lone: bool,
 }
 
 fn directories(dir: &Path) -> Vec<PathBuf> {
@@ -38,8 +40,8 @@ fn directories(dir: &Path) -> Vec<PathBuf> {
 }
 
 impl Found {
-    pub fn new(paths: &[PathBuf], archives: &[PathBuf]) -> Result<Self> {
-        let mut this = Self::default();
+    pub fn new(paths: &[PathBuf], archives: &[PathBuf], prefers_lone: bool) -> Result<Self> {
+        let mut this = Self { prefers_lone, ..Self::default() };
         for path in paths {
             let before = this.snapshots.len();
             if path.metadata().map_err(at_path(path))?.is_dir() {
@@ -73,7 +75,7 @@ impl Found {
     }
 
     fn search(&mut self, dir: &Path, depth: usize) -> Result<()> {
-        match latest_snapshot(dir)? {
+        match latest_snapshot(dir, self.prefers_lone)? {
             Some(snapshot) => self.snapshots.push(snapshot),
             None if dir.join("replicas").is_dir() => _ = self.archives.insert(dir.join("archive")),
             None if depth < MAX_DEPTH => {

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -14,7 +14,7 @@ use super::note::{Flush, Note};
 use crate::cluster::map::{ClusterMap, Standing};
 use crate::replication::{REPLICA_DIR, master_of_replica};
 use crate::sys::Disk;
-use crate::transport::{MapVersion, MasterId, StoreFault};
+use crate::transport::{Caller, MapVersion, MasterId, StoreFault};
 
 pub const FILE: &str = "cluster-map";
 pub const MAGIC: &str = "RAMLOGKM";
@@ -74,6 +74,8 @@ struct Stored {
 }
 
 pub struct KeptMap {
+    disk: Arc<dyn Disk>,
+    replica_dir: PathBuf,
     /// Held throughout a write. It is taken before `recollection`.
     note: Mutex<Note>,
     recollection: Mutex<Recollection>,
@@ -82,25 +84,46 @@ pub struct KeptMap {
 impl KeptMap {
     /// Reads what an earlier run of the node `name` has left. Changes no file.
     pub fn open(disk: Arc<dyn Disk>, data_dir: &Path, name: &str) -> Result<Arc<Self>> {
-        let replicas = match disk.list(&data_dir.join(REPLICA_DIR)) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
-            listed => listed?,
-        };
-        let (note, stored) = Note::open::<Stored>(disk, MAGIC, &data_dir.join(FILE))?;
+        let (note, stored) = Note::open::<Stored>(disk.clone(), MAGIC, &data_dir.join(FILE))?;
         let recollection = Recollection {
             name: name.into(),
             served_under: stored.as_ref().and_then(|stored| stored.served_under),
             map: stored.map(|stored| stored.map),
-            has_replicas: !replicas.is_empty(),
-            highest_master: replicas.iter().filter_map(|path| master_of_replica(path)).max(),
+            has_replicas: false,
+            highest_master: None,
             is_running: false,
             callers: BTreeSet::new(),
         };
-        Ok(Arc::new(Self { note: Mutex::new(note), recollection: Mutex::new(recollection) }))
+        let this = Self {
+            disk,
+            replica_dir: data_dir.join(REPLICA_DIR),
+            note: Mutex::new(note),
+            recollection: Mutex::new(recollection),
+        };
+        this.list_replicas()?;
+        Ok(Arc::new(this))
+    }
+
+    /// Finds out which replicas the node has. Only before it joins.
+    pub fn list_replicas(&self) -> io::Result<()> {
+        let replicas = match self.disk.list(&self.replica_dir) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
+            listed => listed?,
+        };
+        let mut recollection = self.recollection.lock();
+        recollection.has_replicas = !replicas.is_empty();
+        recollection.highest_master = replicas.iter().filter_map(|it| master_of_replica(it)).max();
+        Ok(())
     }
 
     pub fn recollection(&self) -> Recollection {
         self.recollection.lock().clone()
+    }
+
+    /// How this node, at `address`, introduces itself to those that it asks.
+    pub fn as_caller(&self, address: SocketAddr) -> Caller {
+        let own = self.recollection.lock();
+        Caller { address, served_under: own.served_under.filter(|_| own.has_replicas) }
     }
 
     pub fn remember_caller(&self, address: SocketAddr) {

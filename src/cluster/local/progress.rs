@@ -21,14 +21,15 @@ use serde::{Deserialize, Serialize};
 use super::note::{Flush, Note};
 use crate::cluster::map::ClusterMap;
 use crate::sys::{Disk, blocking};
-use crate::transport::{End, MasterId, Progress};
+use crate::transport::{End, MapVersion, MasterId, Progress};
 
 pub const FILE: &str = "log-progress";
 pub const MAGIC: &str = "RAMLOGLP";
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 struct Stored {
-    cluster: u64,
+    /// The map whose member ids these are. After a rollback, an id may have meant another log.
+    map: MapVersion,
     boot_id: String,
     logs: BTreeMap<MasterId, Progress>,
 }
@@ -54,8 +55,8 @@ impl KnownProgress {
         boot_id: String,
     ) -> Result<Arc<Self>> {
         let (note, stored) = Note::open::<Stored>(disk, MAGIC, &data_dir.join(FILE))?;
-        let mut known = Stored { cluster: map.seed.0, boot_id, logs: BTreeMap::new() };
-        if let Some(stored) = stored.filter(|stored| stored.cluster == known.cluster) {
+        let mut known = Stored { map: map.version(), boot_id, logs: BTreeMap::new() };
+        if let Some(stored) = stored.filter(|stored| map.follows(stored.map)) {
             known.logs = stored.logs;
             if stored.boot_id != known.boot_id || known.boot_id.is_empty() {
                 for progress in known.logs.values_mut() {
@@ -79,9 +80,11 @@ impl KnownProgress {
         self.known.lock().logs.get(&master).map(|progress| progress.written).unwrap_or_default()
     }
 
-    /// Keeps only the logs that a recovery by `map` could still ask for.
-    pub fn forget_recovered(&self, map: &ClusterMap) {
-        self.known.lock().logs.retain(|&master, _| !map.is_recovered(master));
+    /// Takes in a new map, and keeps only the logs that a recovery by it could still ask for.
+    pub fn observe(&self, map: &ClusterMap) {
+        let mut known = self.known.lock();
+        known.map = map.version();
+        known.logs.retain(|&master, _| !map.is_recovered(master));
     }
 
     /// Writes the file, if there is anything new.
@@ -108,10 +111,11 @@ mod tests {
     use crate::sys::test_disk::TestDisk;
 
     #[tokio::test]
-    async fn after_a_boot_only_what_was_synced_counts_and_in_another_cluster_nothing() {
+    async fn after_a_boot_only_what_was_synced_counts_and_under_another_map_nothing() {
         let disk = TestDisk::default();
-        let open = |cluster, boot_id: &str| {
-            let map = ClusterMap::new(Seed(cluster), 3);
+        let open = |writer, boot_id: &str| {
+            let mut map = ClusterMap::new(Seed(1), 3);
+            map.advance(writer);
             KnownProgress::open(Arc::new(disk.clone()), Path::new("/data"), &map, boot_id.into())
         };
         let synced = End { segment: SegmentId(4), len: 100 };

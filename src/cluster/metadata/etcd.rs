@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use futures_util::FutureExt;
@@ -12,7 +12,7 @@ use futures_util::future::BoxFuture;
 use http_body_util::BodyExt;
 use serde_json::{Value, json};
 
-use super::gateway::{Answer, Gateway, MAX_ANSWER_LEN};
+use super::gateway::{Gateway, MAX_ANSWER_LEN};
 use super::{MetadataStore, Record, StoreError, Suits};
 use crate::config::EtcdConfig;
 use crate::transport::StoreFault;
@@ -62,35 +62,27 @@ impl EtcdStore {
         })
     }
 
-    /// One transaction, which puts `value` if the key has the `expected` revision, and else reads it.
-    async fn put_if(&self, expected: Option<u64>, value: &[u8]) -> Result<Answer> {
+    /// One transaction, which puts `value` if the key has the `expected` revision.
+    async fn put_if(&self, expected: Option<u64>, value: &[u8]) -> Result<Value> {
         let key = &self.key;
         let request = json!({
             "compare": [{ "key": key, "target": "MOD", "result": "EQUAL", "mod_revision": expected.unwrap_or(0).to_string() }],
             "success": [{ "request_put": { "key": key, "value": BASE64_STANDARD.encode([MAGIC, value].concat()) } }],
-            "failure": [{ "request_range": { "key": key } }],
         });
-        // Sending it again is safe: of all the tries, only one can find the revision unchanged.
-        self.gateway.call("/v3/kv/txn", &request).await.map_err(|error| match error.to_string() {
-            text if text.contains(NO_SPACE) => {
-                StoreError::with_detail(StoreFault::Full, &text).into()
+        self.gateway.call_preferred("/v3/kv/txn", &request).await.map_err(|error| {
+            match error.to_string() {
+                text if text.contains(NO_SPACE) => {
+                    StoreError::with_detail(StoreFault::Full, &text).into()
+                }
+                _ => error,
             }
-            _ => error,
         })
     }
 
     async fn swap(&self, expected: Option<u64>, value: Bytes) -> Result<Option<u64>> {
-        let Answer { json: answer, was_retried } = self.put_if(expected, &value).await?;
-        if answer["succeeded"] == true {
-            return Ok(Some(number(&answer["header"]["revision"])));
-        }
-        match record(&answer["responses"][0]["response_range"])? {
-            Some(stored) if was_retried && stored.value == value => Ok(Some(stored.revision)),
-            _ if was_retried => {
-                bail!("etcd's answer to a change was lost, and the map has changed since")
-            }
-            _ => Ok(None),
-        }
+        let answer = self.put_if(expected, &value).await?;
+        ensure!(answer["header"].is_object(), "the endpoint does not answer as etcd does");
+        Ok((answer["succeeded"] == true).then(|| number(&answer["header"]["revision"])))
     }
 
     async fn next_event(&self, seen: u64) -> Result<()> {
@@ -125,7 +117,7 @@ impl MetadataStore for EtcdStore {
         async move {
             let suits = |range: &Value| record(range).is_ok_and(|record| suits(record.as_ref()));
             let request = json!({ "key": self.key });
-            let range = self.gateway.call_until("/v3/kv/range", &request, &suits).await?.json;
+            let range = self.gateway.call_until("/v3/kv/range", &request, &suits).await?;
             let record = record(&range)?;
             self.read_at.store(number(&range["header"]["revision"]), Relaxed);
             Ok(record)

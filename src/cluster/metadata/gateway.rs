@@ -1,7 +1,8 @@
 //! A client of etcd's JSON gateway, which needs no protobuf compiler: endpoints, TLS and logging in.
 //!
-//! Each address of each endpoint is a *target*, with timeouts of its own. A request goes first to the
-//! target that last gave a suitable answer, and then to all the others in turn.
+//! Each address of each endpoint is a *target*, with timeouts of its own. A read goes first to the
+//! target that last gave a suitable answer, and then to all the others in turn. A target may belong to
+//! another etcd cluster by mistake, so a write or a watch goes only to the one that was last read.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -44,12 +45,6 @@ struct Target {
     /// Its place in the configured list.
     endpoint: usize,
     address: SocketAddr,
-}
-
-pub struct Answer {
-    pub json: Value,
-    /// Whether an earlier try of the same request may have got through.
-    pub was_retried: bool,
 }
 
 /// The tries of one request that gave no suitable answer.
@@ -100,19 +95,25 @@ impl Gateway {
         })
     }
 
-    /// Tries each target once, until one answers.
-    pub async fn call(&self, path: &str, request: &Value) -> Result<Answer> {
-        self.call_until(path, request, &|_| true).await
+    /// Sends one request to the target that the last read has chosen.
+    pub async fn call_preferred(&self, path: &str, request: &Value) -> Result<Value> {
+        let target = self.preferred_target()?;
+        let answer = self.exchange(target, path, request).await;
+        answer.map_err(|error| anyhow!(self.describe(target.endpoint, &error)))
     }
 
-    /// Tries each target once, until one gives an answer that `suits`. An endpoint may belong to
-    /// another etcd cluster by mistake. If no answer suits, the result is the first endpoint's.
+    fn preferred_target(&self) -> Result<Target> {
+        self.preferred.lock().context("no endpoint has answered yet")
+    }
+
+    /// Tries each target once, until one gives an answer that `suits`. If none does, the result is
+    /// the first endpoint's.
     pub async fn call_until(
         &self,
         path: &str,
         request: &Value,
         suits: &(dyn Fn(&Value) -> bool + Sync),
-    ) -> Result<Answer> {
+    ) -> Result<Value> {
         let mut tries = Tries::default();
         let preferred = *self.preferred.lock();
         // None stands for the preferred target, which needs no lookup of a name.
@@ -130,7 +131,7 @@ impl Gateway {
                     Ok(json) if suits(&json) => {
                         *self.preferred.lock() = Some(target);
                         *self.cluster_id.lock() = Some(json["header"]["cluster_id"].clone());
-                        return Ok(Answer { json, was_retried: !tries.errors.is_empty() });
+                        return Ok(json);
                     }
                     Ok(json) => tries.unsuitable.push((target, json)),
                     Err(error) => tries.errors.push(self.describe(target.endpoint, &error)),
@@ -140,7 +141,7 @@ impl Gateway {
         self.best_of(tries)
     }
 
-    fn best_of(&self, tries: Tries) -> Result<Answer> {
+    fn best_of(&self, tries: Tries) -> Result<Value> {
         let Tries { mut errors, mut unsuitable } = tries;
         // While the usual etcd cluster may merely be away, another's answer says nothing about it.
         if let Some(usual) = self.cluster_id.lock().as_ref().filter(|_| !errors.is_empty()) {
@@ -155,7 +156,7 @@ impl Gateway {
             bail!(errors.join("; "))
         };
         *self.preferred.lock() = Some(target);
-        Ok(Answer { json, was_retried: !errors.is_empty() })
+        Ok(json)
     }
 
     fn describe(&self, endpoint: usize, error: &anyhow::Error) -> String {
@@ -184,8 +185,7 @@ impl Gateway {
 
     /// Starts a request whose answer comes in parts, at the target that last answered.
     pub async fn open(&self, path: &str, request: &Value) -> Result<Stream> {
-        let target = self.preferred.lock().context("no endpoint has answered yet")?;
-        self.open_at(target, path, request).await
+        self.open_at(self.preferred_target()?, path, request).await
     }
 
     async fn open_at(&self, target: Target, path: &str, request: &Value) -> Result<Stream> {

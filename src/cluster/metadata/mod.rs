@@ -44,6 +44,11 @@ pub struct StoredMap {
     pub map: ClusterMap,
 }
 
+/// What suits a reader that has no map of its own to compare with.
+pub fn is_founded(stored: Option<&ClusterMap>) -> bool {
+    stored.is_some_and(ClusterMap::is_founded)
+}
+
 pub async fn read_map(
     store: &dyn MetadataStore,
     suits: &Suits<'_, ClusterMap>,

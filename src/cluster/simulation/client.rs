@@ -101,7 +101,9 @@ impl World {
 
     /// Keys that start with `prefix`, and that the node is now the master of.
     pub fn keys_of(&self, node: usize, prefix: &str) -> impl Iterator<Item = String> + use<> {
-        let (map, id, prefix) = (self.map(), self.id(node), prefix.to_owned());
+        let map = self.cluster(node).unwrap().directory.map();
+        let id = self.id(node);
+        let prefix = prefix.to_owned();
         (0..)
             .map(move |n| format!("{prefix}{n}"))
             .filter(move |key| map.server(map.seed.hash(key.as_bytes()).slot()) == Some(id))

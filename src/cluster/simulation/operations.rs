@@ -8,7 +8,8 @@ use super::client::Expected;
 use super::network::Weather;
 use super::world::World;
 use super::{scenario, scenario_with, settings, sleep};
-use crate::cluster::map::ClusterMap;
+use crate::cluster::map::{ClusterMap, Placement};
+use crate::config::Settings;
 use crate::index::Seed;
 use crate::sys::Disk;
 use crate::sys::test_disk::TestDisk;
@@ -35,6 +36,16 @@ impl World {
     fn boot_all(&self) {
         for node in 0..self.nodes() {
             self.boot(node);
+        }
+    }
+
+    fn forget_progress(&self) {
+        for disk in (0..self.nodes()).map(|node| self.disk(node)) {
+            for path in disk.list("/data".as_ref()).unwrap() {
+                if path.file_stem().is_some_and(|name| name == "log-progress") {
+                    disk.remove(&path).unwrap();
+                }
+            }
         }
     }
 
@@ -220,10 +231,8 @@ fn a_head_from_a_disk_of_the_past_is_overruled_by_a_later_one() {
             }
             world.crash_all();
             world.set_disk(1, image);
-            for node in (0..3).filter(|_| forgets_progress) {
-                for path in ["/data/log-progress", "/data/log-progress.alt"] {
-                    world.disk(node).remove(path.as_ref()).unwrap();
-                }
+            if forgets_progress {
+                world.forget_progress();
             }
             world.boot_all();
             world.verify(&expected).await;
@@ -314,6 +323,102 @@ fn replicas_that_are_removed_under_a_running_node_are_made_again() {
     scenario_with(settings(3), async |world| {
         let expected = world.fill_all(300).await;
         world.replace_replicas(1, &TestDisk::default());
+        sleep(1300).await;
+        world.until_ok().await;
+        for node in [0, 2] {
+            world.crash(node);
+            world.set_disk(node, TestDisk::default());
+        }
+        world.boot_all();
+        world.verify(&expected).await;
+    });
+}
+
+#[test]
+fn nodes_from_the_past_serve_nothing_once_a_newer_one_has_called() {
+    scenario_with(Settings { cold_start_wait_ms: Some(60_000), ..settings(3) }, async |world| {
+        world.fill_all(20).await;
+        let images = world.take_images();
+        world.crash(2);
+        world.boot(2);
+        world.settle().await;
+        let expected = world.fill_all(20).await;
+        world.crash_all();
+        world.replace_store(images.store).await;
+        for node in [0, 1] {
+            world.set_disk(node, images.disks[node].copy());
+            world.boot(node);
+        }
+        sleep(10_000).await;
+        world.boot(2);
+        sleep(100_000).await;
+        assert_eq!(world.status(0).metadata_store, "diverged");
+        assert_eq!(world.unreadable(0, &expected).await, expected.len());
+    });
+}
+
+#[test]
+fn the_map_can_be_restored_through_a_new_node_that_knows_only_an_empty_store() {
+    scenario(async |world| {
+        let expected = world.fill_all(20).await;
+        world.replace_store(EMPTY).await;
+        let newcomers = [world.add_node(), world.add_node()];
+        sleep(3000).await;
+        // It has replicas of the cluster that the two have begun.
+        world.crash(newcomers[1]);
+        assert!(world.restore_map(newcomers[0], false).await.unwrap().was_written);
+        world.boot(newcomers[1]);
+        world.verify(&expected).await;
+    });
+}
+
+#[test]
+fn the_map_exposes_a_log_that_ends_before_slots_came_back_to_it() {
+    scenario_with(settings(3), async |world| {
+        let image = world.disk(1).copy();
+        let master = world.id(2);
+        let added = world.add_node();
+        world.settle().await;
+        world.crash(added);
+        world.settle().await;
+        let expected = world.fill(2, 50).await;
+        let has_come_back = |slot: &Placement| slot.tenure(master).is_some_and(|it| it.since.0 > 0);
+        assert!(world.map().slots.iter().any(has_come_back));
+
+        world.crash_all();
+        world.set_disk(1, image);
+        world.forget_progress();
+        // Without this, the epoch that the lost backup has caused would be evidence too.
+        let mut map = world.map();
+        map.member_mut(master).unwrap().epoch = 0;
+        map.advance(1);
+        world.replace_store((1, map.encode())).await;
+        world.boot(1);
+        world.boot(2);
+        sleep(15_000).await;
+        assert_eq!(world.unreadable(2, &expected).await, expected.len());
+    });
+}
+
+#[test]
+fn a_node_that_is_stopping_is_a_cause() {
+    scenario(async |world| {
+        world.until_ok().await;
+        world.cluster(3).unwrap().announce_stop();
+        sleep(300).await;
+        assert_eq!(world.causes(), [Cause::StoppingNode].into());
+    });
+}
+
+#[test]
+fn a_closed_replica_that_is_replaced_by_an_earlier_state_is_made_again() {
+    scenario_with(settings(3), async |world| {
+        let image = world.disk(1).copy();
+        let expected = world.fill_all(300).await;
+        for path in image.list("/data/replicas".as_ref()).unwrap() {
+            let len = image.open(&path).unwrap().len().unwrap();
+            world.disk(1).edit(&path, |bytes| bytes.truncate(len as usize));
+        }
         sleep(1300).await;
         world.until_ok().await;
         for node in [0, 2] {

@@ -29,6 +29,7 @@ const WAIT_LIMIT: Duration = Duration::from_secs(120);
 struct Machine {
     disk: TestDisk,
     process: Option<Arc<Process>>,
+    power_cuts: usize,
     /// Until when its link is taken up, sending and receiving.
     busy_until: [Instant; 2],
 }
@@ -142,6 +143,7 @@ impl World {
         self.machines.lock().push(Machine {
             disk: TestDisk::default(),
             process: None,
+            power_cuts: 0,
             busy_until: [self.start; 2],
         });
         self.boot(self.nodes() - 1);
@@ -182,6 +184,7 @@ impl World {
         let busy_poll = BusyPoll::start(&tokio::runtime::Handle::current(), Duration::ZERO);
         let service = Arc::new(ClusterService::new(kept.clone(), busy_poll));
         process.service.get_or_init(|| service.clone());
+        let boot_id = format!("boot {}", self.machines.lock()[node].power_cuts);
         process.spawn(async move {
             // As a service manager would, while the metadata store is away.
             let cluster = loop {
@@ -192,7 +195,7 @@ impl World {
                     metadata: metadata.clone(),
                     kept: kept.clone(),
                     waiting: Arc::default(),
-                    boot_id: "the only boot".into(),
+                    boot_id: boot_id.clone(),
                     random: random.fork(),
                 };
                 match Cluster::join(config.clone(), config.cluster.clone().unwrap(), environment)
@@ -224,6 +227,7 @@ impl World {
 
     pub fn cut_power(&self, node: usize) {
         self.crash(node);
+        self.machines.lock()[node].power_cuts += 1;
         self.set_disk(node, self.disk(node).after_power_cut(&mut self.fork()));
     }
 

@@ -81,6 +81,10 @@ impl Cluster {
 impl Takeover<'_> {
     pub(super) async fn locate(&self, dead: &Member, salvage: bool) -> Result<Source, Setback> {
         let (mut survey, lease_end, floors) = self.fence(dead).await?;
+        // The map is a witness too: the log had reached each segment from which it counts for a slot.
+        for tenure in self.map.runs().filter_map(|(slot, _)| slot.tenure(dead.id)) {
+            survey.least_end = survey.least_end.max(End { segment: tenure.since, len: 0 });
+        }
         let tail = match dead.end {
             _ if salvage => self.salvage(dead, &mut survey).await?,
             Some(end) => self.tail_at(dead, &survey, end).await?,

@@ -12,7 +12,7 @@
 use super::words::{Words, unsigned};
 use crate::protocol::{Control, Stop, binary};
 
-/// No client holds a value of this size, so a classic command that claims one has sent none.
+/// No client holds a value of this size.
 const IMPOSSIBLE_LEN: u64 = 64 << 30;
 
 /// The bytes of a refused request that are still to come.
@@ -110,12 +110,18 @@ fn list(arguments: &[&[u8]], place: usize) -> Unread {
     }
 }
 
+/// Whether a client that gives this length has sent no data. One at the edge of 31 or 32 bits is how
+/// an error code prints.
+fn is_no_length(len: u64) -> bool {
+    len >= IMPOSSIBLE_LEN || [1 << 31, 1 << 32].iter().any(|&edge| (edge - 2..=edge).contains(&len))
+}
+
 /// `KEY FLAGS EXPIRY LENGTH`, and `trailing` more arguments.
 fn classic(arguments: &[&[u8]], trailing: usize) -> Unread {
     // As in memcached, the connection goes on after a length that no data can have.
     if let [_, _, _, len, rest @ ..] = arguments
         && rest.len() == trailing
-        && (*len == b"-1" || unsigned(len).is_some_and(|len| len >= IMPOSSIBLE_LEN))
+        && (*len == b"-1" || unsigned(len).is_some_and(is_no_length))
     {
         return Unread::Nothing;
     }

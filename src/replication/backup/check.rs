@@ -1,10 +1,12 @@
-//! Checks a replica's file offline.
+//! Replicas' files while no backup has them open: whose they are, and whether they are sound.
 
+use std::io;
 use std::path::Path;
 
 use anyhow::{Result, bail};
 
 use super::file::{HEADER_LEN, Name, ReplicaFile};
+use crate::index::Seed;
 use crate::log::{Entries, Entry, FIXED_LEN, Header};
 use crate::sys::{Disk, at_path, parent};
 use crate::transport::MasterId;
@@ -16,6 +18,19 @@ pub fn is_replica(path: &Path) -> bool {
 /// Whose replica the file's name says that it is.
 pub fn master_of_replica(path: &Path) -> Option<MasterId> {
     Name::parse(path).map(|name| name.master)
+}
+
+/// Removes the replicas in `dir` whose headers name the cluster with this seed.
+pub fn remove_replicas_of_cluster(disk: &dyn Disk, dir: &Path, seed: Seed) -> io::Result<()> {
+    disk.create_dir(dir)?;
+    let mut buffer = Vec::new();
+    for path in disk.list(dir)?.iter().filter(|path| is_replica(path)) {
+        let header = disk.open(path)?.read(0, HEADER_LEN, &mut buffer).map_err(at_path(path))?;
+        if ReplicaFile::cluster_in(header) == seed.0 {
+            disk.remove(path)?;
+        }
+    }
+    disk.sync_dir(dir)
 }
 
 /// Returns where a torn tail begins, if there is one.

@@ -181,14 +181,11 @@ impl ReplicaFile {
         self.state.lock().file.is_some()
     }
 
-    /// Whether the path of an open replica now leads to a shorter file, such as an earlier copy.
+    /// Whether the path now leads to less than this process has written, as in an earlier copy.
     pub fn is_replaced(&self, disk: &dyn Disk) -> bool {
-        let written = {
-            let state = self.state.lock();
-            state.file.as_ref().map(|_| HEADER_LEN as u64 + u64::from(state.written))
-        };
+        let written = u64::from(self.state.lock().written);
         let stored = || disk.open(&self.path).and_then(|file| file.len());
-        written.is_some_and(|written| stored().is_ok_and(|stored| stored < written))
+        written > 0 && stored().is_ok_and(|stored| stored < HEADER_LEN as u64 + written)
     }
 
     /// From here on it takes no changes, and no recovery is told of it.
@@ -318,11 +315,8 @@ impl ReplicaFile {
     }
 
     pub fn damaged(&self, offset: usize) -> io::Error {
-        io::Error::other(format!(
-            "{} is damaged at offset {}",
-            self.path.display(),
-            HEADER_LEN + offset
-        ))
+        let text = format!("{} is damaged at offset {}", self.path.display(), HEADER_LEN + offset);
+        io::Error::new(io::ErrorKind::InvalidData, text)
     }
 
     /// The entries at these offsets, checked.

@@ -21,7 +21,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-pub use check::{check_replica, is_replica, master_of_replica};
+pub use check::{check_replica, is_replica, master_of_replica, remove_replicas_of_cluster};
 pub use watch::DiskFault;
 
 use crate::index::Seed;

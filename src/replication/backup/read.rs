@@ -117,7 +117,15 @@ impl Backup {
         let stored = self
             .build_index(file, file.status().len as usize)
             .and_then(|index| file.write_index(&*self.disk, &index));
-        stored.unwrap_or_else(|error| tracing::debug!("a replica gets no index: {error}"));
+        match stored {
+            // As when an earlier copy was written over the file while it was open.
+            Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+                tracing::error!("{error}; its master copies it again");
+                self.give_up(file);
+            }
+            Err(error) => tracing::debug!("a replica gets no index: {error}"),
+            Ok(()) => {}
+        }
     }
 
     /// Stays in memory until the replica goes.

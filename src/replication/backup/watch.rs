@@ -10,11 +10,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Backup;
+use super::file::ReplicaFile;
 use crate::sys::blocking;
 use crate::transport::{MasterId, ReplicaId};
 
 /// A failed write counts for this long. A master tries a failing backup again more often than that.
 const WRITE_ERROR_LIFE: Duration = Duration::from_secs(5);
+/// Where there are more closed replicas than this, they take turns at having their lengths checked.
+const CLOSED_FILES_PER_CHECK: usize = 512;
 /// The rest are reported once the master has given these up.
 const MAX_LOST_REPORTED: usize = 1024;
 
@@ -82,6 +85,12 @@ impl Backup {
         self.disk_state.lock().checked = fault;
     }
 
+    /// Has the replica's master copy the segment again.
+    pub(super) fn give_up(&self, file: &ReplicaFile) {
+        file.mark_lost();
+        self.lost.lock().insert((file.name.master, file.name.replica));
+    }
+
     fn find_lost_replicas(&self) -> io::Result<()> {
         // No file is removed while this is held, and each of `stored` was made before the listing.
         let _directory = self.directory.lock();
@@ -91,10 +100,14 @@ impl Backup {
             Err(error) if error.kind() == ErrorKind::NotFound => BTreeSet::new(),
             paths => paths?.into_iter().collect(),
         };
-        stored.retain(|file| !listed.contains(&file.path) || file.is_replaced(&*self.disk));
+        let rounds = stored.len().div_ceil(CLOSED_FILES_PER_CHECK) as u64;
+        let round = self.clock.monotonic().as_secs();
+        stored.retain(|file| {
+            let is_due = file.is_open() || file.name.replica.0 % rounds == round % rounds;
+            !listed.contains(&file.path) || is_due && file.is_replaced(&*self.disk)
+        });
         for file in &stored {
-            file.mark_lost();
-            self.lost.lock().insert((file.name.master, file.name.replica));
+            self.give_up(file);
         }
         if let Some(first) = stored.first() {
             tracing::error!(
