@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Measures ramlog beside memcached, Redis and ARCUS, on loopback, and prints a table of ratios.
+"""Measures ramlog beside memcached, Redis, Valkey and ARCUS, on loopback, and prints a table of ratios.
 
 Needs a release build, two cores, and the peers' binaries. Runs are interleaved; each figure is a median.
 """
@@ -39,8 +39,9 @@ def main() -> None:
     parser.add_argument("--ramlog", default=str(Path(__file__).resolve().parent.parent / "target/release/ramlog"))
     parser.add_argument("--memcached", default="memcached")
     parser.add_argument("--redis", default="redis-server")
+    parser.add_argument("--valkey", help="Valkey's server, which then runs beside Redis in the parts node and cluster")
     parser.add_argument("--arcus", help="ARCUS's memcached, built with persistence")
-    parser.add_argument("--port", type=int, default=21211, help="the first of six ports")
+    parser.add_argument("--port", type=int, default=21211, help="the first of nine ports")
     parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("--seconds", type=float, default=3)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
@@ -48,7 +49,7 @@ def main() -> None:
     given = vars(parser.parse_args())
     parts, directory = given.pop("parts"), given.pop("plots")
     options = Options(**given)
-    for binary in (options.ramlog, options.memcached, options.redis):
+    for binary in (options.ramlog, options.memcached, *options.redis_servers().values()):
         if not shutil.which(binary):
             sys.exit(f"{binary} is not there; see --help")
         print(subprocess.check_output([binary, "--version"], text=True).strip())

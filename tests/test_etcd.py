@@ -151,14 +151,14 @@ def test_a_change_whose_answer_is_lost(tmp_path, rng, endpoints):
 
 
 def test_two_clusters_share_one_etcd(tmp_path):
-    with Etcd(tmp_path / "etcd") as etcd:
-        with (
-            Cluster(tmp_path / "a", *TINY, "--etcd", etcd.url, nodes=2) as first,
-            Cluster(tmp_path / "b", *TINY, "--etcd", etcd.url, nodes=2) as second,
-            first.up().client() as ours,
-            second.up().client() as theirs,
-        ):
-            assert (ours.set(b"key", b"1"), theirs.get(b"key")) == (b"STORED", None)
+    with (
+        Etcd(tmp_path / "etcd") as etcd,
+        Cluster(tmp_path / "a", *TINY, "--etcd", etcd.url, nodes=2) as first,
+        Cluster(tmp_path / "b", *TINY, "--etcd", etcd.url, nodes=2) as second,
+        first.up().client() as ours,
+        second.up().client() as theirs,
+    ):
+        assert (ours.set(b"key", b"1"), theirs.get(b"key")) == (b"STORED", None)
     assert f"etcd at {etcd.url}: Connection refused" in ramlog("cluster", "up", "--dir", first.dir).stderr
 
 

@@ -1,5 +1,6 @@
 """Clusters: speed, failover and migration."""
 
+import contextlib
 import itertools
 import json
 import os
@@ -9,6 +10,7 @@ import statistics
 import subprocess
 import sys
 import time
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
@@ -31,17 +33,25 @@ from .rig import (
 )
 
 
-def three_nodes(options: Options) -> None:
-    replica = ["--replicaof", "127.0.0.1", str(options.port + 3)]
+@contextlib.contextmanager
+def with_two_replicas(options: Options, offset: int, peer: str) -> Iterator[Target]:
+    port = options.port + offset
+    replica = ["--replicaof", "127.0.0.1", str(port)]
     with (
-        cluster(options, 3) as (ours, _),
-        redis(options, 3, "--repl-diskless-sync-delay", "0", name="Redis with WAIT 2") as primary,
-        redis(options, 4, *replica),
-        redis(options, 5, *replica),
+        redis(options, offset, "--repl-diskless-sync-delay", "0", peer=peer, note=" with WAIT 2") as primary,
+        redis(options, offset + 1, *replica, peer=peer),
+        redis(options, offset + 2, *replica, peer=peer),
     ):
-        port = primary.ports[0]
         wait_until(lambda: ask(port, b"INFO replication\r\n", b"\r\n\r\n").count(b"state=online") == 2, "replicas")
-        targets = [ours, primary.given("--wait", 2)]
+        yield primary.given("--wait", 2)
+
+
+def three_nodes(options: Options) -> None:
+    with contextlib.ExitStack() as stack:
+        ours, _ = stack.enter_context(cluster(options, 3))
+        targets = [ours]
+        for number, peer in enumerate(options.redis_servers()):
+            targets.append(stack.enter_context(with_two_replicas(options, 3 + 3 * number, peer)))
         for target in targets:
             warm_up(options, target)
         for connections, depth in ((8, 32), (50, 1), (1, 1)):

@@ -31,22 +31,22 @@ from .rig import (
 
 def speed(options: Options) -> None:
     with contextlib.ExitStack() as stack:
-        servers = [
-            ramlog(options, 0, "ramlog", core=0),
-            ramlog(options, 1, "ramlog async", "--durability", "async", core=0),
-            memcached(options, 2, "-m", 1024, core=0),
-            redis(options, 3, core=0),
-            redis(options, 4, *FSYNC_ALWAYS, name="Redis always", core=0),
-        ]
-        ours, fast, theirs, plain, always = targets = [stack.enter_context(server) for server in servers]
-        for target in targets:
+        ours = stack.enter_context(ramlog(options, 0, "ramlog", core=0))
+        fast = stack.enter_context(ramlog(options, 1, "ramlog async", "--durability", "async", core=0))
+        caches = [stack.enter_context(memcached(options, 2, "-m", 1024, core=0))]
+        syncing = []
+        for number, peer in enumerate(options.redis_servers()):
+            caches.append(stack.enter_context(redis(options, 3 + 2 * number, peer=peer, core=0)))
+            always = redis(options, 4 + 2 * number, *FSYNC_ALWAYS, peer=peer, note=" always", core=0)
+            syncing.append(stack.enter_context(always))
+        for target in (ours, fast, *caches, *syncing):
             warm_up(options, target, 1)
         cases = [
-            ("get", 8, 32, [ours, theirs, plain], ""),
-            ("get", 50, 1, [ours, theirs, plain], ""),
-            ("set", 8, 32, [ours, theirs, plain], ", fsync, against no persistence"),
-            ("set", 8, 32, [fast, theirs, plain], ", async, against no persistence"),
-            *(("set", *how, [ours, always], ", fsync on both") for how in ((8, 32), (50, 1), (1, 1))),
+            ("get", 8, 32, [ours, *caches], ""),
+            ("get", 50, 1, [ours, *caches], ""),
+            ("set", 8, 32, [ours, *caches], ", fsync, against no persistence"),
+            ("set", 8, 32, [fast, *caches], ", async, against no persistence"),
+            *(("set", *how, [ours, *syncing], ", fsync on both") for how in ((8, 32), (50, 1), (1, 1))),
         ]
         for workload, connections, depth, among, note in cases:
             runs = interleave(options, [it.given(*shape(connections, depth)) for it in among], workload, core=1)

@@ -27,12 +27,17 @@ class Options:
     ramlog: str
     memcached: str
     redis: str
+    valkey: str | None
     arcus: str | None
     port: int
     runs: int
     seconds: float
     # For the plots: by plot, by row, by series.
     figures: dict[str, dict[str, dict[str, float]]] = field(default_factory=dict)
+
+    def redis_servers(self) -> dict[str, str]:
+        """The binaries of the peers that speak Redis's protocol, by name."""
+        return {"Redis": self.redis} | ({"Valkey": self.valkey} if self.valkey else {})
 
 
 @dataclass
@@ -148,12 +153,14 @@ def arcus(options: Options, offset: int, mode: str, *flags: object, core: int | 
 
 
 @contextlib.contextmanager
-def redis(options: Options, offset: int, *flags: str, name: str = "Redis", core: int | None = None) -> Iterator[Target]:
+def redis(
+    options: Options, offset: int, *flags: str, peer: str = "Redis", note: str = "", core: int | None = None
+) -> Iterator[Target]:
     port = options.port + offset
     with tempfile.TemporaryDirectory() as directory:
         settings = ["--bind", "127.0.0.1", "--port", str(port), "--save", "", "--appendonly", "no", "--dir", directory]
-        with running([*pinned(core), options.redis, *settings, *flags], port) as process:
-            yield Target(name, [port], REDIS, process.pid)
+        with running([*pinned(core), options.redis_servers()[peer], *settings, *flags], port) as process:
+            yield Target(peer + note, [port], REDIS, process.pid)
 
 
 @contextlib.contextmanager
