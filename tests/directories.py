@@ -33,5 +33,5 @@ def tree(directory):
 
 def remove_records(directory):
     """Leaves the files as version 0.1.0 wrote them."""
-    for path in [*directory.rglob("ramlog.owner"), *directory.rglob("cluster-map*"), *directory.rglob("log-progress*")]:
+    for path in [*directory.rglob("ramlog.owner"), *directory.rglob("cluster-map*"), *directory.rglob("*-progress*")]:
         path.unlink()

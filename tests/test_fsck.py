@@ -57,7 +57,7 @@ def test_one_flipped_bit_is_found_wherever_it_is(stopped, rng, pattern):
     assert ramlog("fsck", stopped).returncode == 0
 
 
-@pytest.mark.parametrize("name", ["cluster-map", "cluster-map.alt", "log-progress"])
+@pytest.mark.parametrize("name", ["cluster-map", "cluster-map.alt", "log-progress", "own-progress"])
 def test_damage_to_what_a_member_remembers_is_found(stopped, name):
     path = stopped / "cluster/node-0" / name
     sound = path.read_bytes()

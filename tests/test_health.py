@@ -56,6 +56,9 @@ def test_an_etcd_that_is_dead_or_full_although_another_endpoint_works(tmp_path):
         wait_for(lambda: "space exceeded" in etcd.run("put", "ballast", "x" * 100_000).stderr, "etcd's quota")
         cluster.wait_for_stats(state="degraded", metadata_store="full")
         assert_all_name(cluster, "metadata_store", "etcdctl alarm disarm")
+        cluster.kill(3)
+        cluster.start(3)
+        wait_for(lambda: "etcdctl alarm disarm" in cluster.readiness(3)[1], "the starting node to say why it waits")
         revision = json.loads(etcd.control("del", "ballast", "-w", "json"))["header"]["revision"]
         for command in (f"compact {revision} --physical", "defrag", "alarm disarm"):
             etcd.control(*command.split())
@@ -84,7 +87,7 @@ def test_a_full_disk(tmp_path, rng):
 
         ballast = Path(f"/proc/{cluster.pids[3]}/root{replicas}/ballast")
         with pytest.raises(OSError, match="No space"):
-            ballast.write_bytes(bytes(16 << 20))
+            ballast.write_bytes(bytes(17 << 20))
         assert "the disk of node-3 is full" in wait_for_causes(cluster, "disk")
         assert_all_name(cluster, "disk", "give it more space")
         ballast.unlink()
@@ -96,6 +99,7 @@ def test_a_script_gets_an_exit_status_and_can_wait(tmp_path):
         cluster.up()
         assert status_command(cluster, "--wait").returncode == 0
         cluster.kill(2)
+        assert status_command(cluster, "--check").returncode in (3, 4)
         wait_for_causes(cluster, "too_few_nodes", "missing_replicas")
         assert_all_name(cluster, "missing_replicas", "fewer than 2 replicas")
         assert cluster.readiness(0) == (200, "ready\n")

@@ -315,3 +315,10 @@ def test_fsck_misses_a_members_archive(tmp_path):
     assert "spilled segments not found" in ramlog("fsck", tmp_path).stderr
     (cluster.node_dir(1) / "archive").rmdir()
     assert "node-1/archive is missing" in ramlog("fsck", cluster.node_dir(1)).stderr
+
+
+def test_a_start_in_an_emptied_directory_warns(node):
+    assert "starts empty" not in node.log()
+    for path in node.stop().files().values():
+        path.unlink()
+    assert "its snapshot and command log are gone; the node starts empty" in node.start().log()

@@ -96,6 +96,26 @@ def test_salvage_accepts_the_loss_of_a_head_and_of_nothing_else(tmp_path):
             assert {key for key, _ in client.get_many(keys)} == set(keys) - in_head
 
 
+@pytest.mark.parametrize("lost", ["every segment", "the first segment"])
+def test_salvage_ends_with_every_slot_served(tmp_path, lost):
+    keys = [b"key%d" % n for n in range(2000)]
+    with Cluster(tmp_path, *TINY, nodes=3) as cluster:
+        with cluster.up().client() as client:
+            client.say(b"".join(set_request(key, b"v" * 1000) for key in keys))
+        segments = list(cluster.replicas(2).values())[: 1 if lost == "the first segment" else None]
+        contents = b"".join(copies[0].read_bytes() for copies in segments)
+        cluster.kill_all()
+        for copies in segments:
+            for path in copies:
+                path.unlink()
+        cluster.start(0, 1, 2)
+        wait_for(lambda: "ramlog cluster salvage" in cluster.log(2), "the loss to be found")
+        assert "node-2" in ramlog("cluster", "salvage", "--dir", tmp_path).stdout
+        with cluster.wait_until_ok().client() as client:
+            assert {key for key, _ in client.get_many(keys)} == {key for key in keys if key + b"v" not in contents}
+        assert ("its slots start empty" if lost == "every segment" else "and 1 of its") in cluster.log(2)
+
+
 def test_a_node_that_comes_back_empty_erases_nothing(filled):
     cluster, workload = filled
     cluster.kill_all()

@@ -74,7 +74,7 @@ impl Dialer {
         ensure!(
             version.contains("unauthenticated"),
             "{server} answers `{}`",
-            version.escape_debug()
+            version.replace(char::is_control, "?")
         );
         let Some(Login { user, password }) = &self.login else {
             bail!(

@@ -35,7 +35,7 @@ pub async fn run(SalvageArgs { dir, config }: SalvageArgs) -> Result<()> {
     let report = match names.join(", ") {
         none if none.is_empty() => "no recovery is under way; nothing was changed".into(),
         names => format!(
-            "the logs of {names} will be recovered as far as they are sound; later writes are lost"
+            "the logs of {names} will be recovered as far as they are sound, and the rest is lost; the nodes log how much"
         ),
     };
     Ok(writeln!(std::io::stdout(), "{report}")?)

@@ -90,9 +90,8 @@ impl View<'_> {
     }
 
     pub fn unserved_slots(&self) -> usize {
-        SLOTS
-            - self
-                .count_slots(|slot| slot.serving && slot.master.is_some_and(|id| self.is_there(id)))
+        let serves = |id| self.is_there(id) && !self.health(id).is_some_and(|it| it.withholds);
+        SLOTS - self.count_slots(|slot| slot.serving && slot.master.is_some_and(serves))
     }
 
     pub fn is_unavailable(&self) -> bool {
@@ -136,10 +135,10 @@ impl View<'_> {
     }
 
     fn too_few_nodes(&self) -> Option<Trouble> {
-        let up = self.nodes_up();
+        let up = self.known.map.takers().filter(|&id| self.is_there(id)).count();
         let replicas = self.options.replicas;
         let detail = format!(
-            "only {up} nodes are up, and a master with {replicas} backups needs {}",
+            "only {up} nodes are up and not drained, but a master with {replicas} backups needs {}",
             replicas + 1
         );
         (up <= replicas).then(|| {

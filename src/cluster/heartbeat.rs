@@ -76,6 +76,7 @@ impl Cluster {
                     // The same ids may mean other members there, so it counts as silent.
                     return false;
                 }
+                self.absentees.on_heard(id);
                 self.progress.record(id, health.progress);
                 master.replication.on_lost(std::mem::take(&mut health.lost_replicas));
                 master.store.raise_floor(id.0, health.floor);
@@ -99,6 +100,7 @@ impl Cluster {
         *self.misses.lock() = detector.misses();
         self.detours.set_if(detector.detours(), |new, old| new != old);
         master.store.raise_floor(master.id.0, master.tickets.floor());
+        master.withholds.store(self.must_withhold(map), Relaxed);
         if !self.has_been_ready.load(Relaxed) {
             // The node becomes ready at the first moment that allows it, whether or not anyone asks.
             self.not_ready();
@@ -139,7 +141,11 @@ impl Cluster {
         peers
     }
 
-    async fn ping(&self, master: &Master, peer: Peer) -> (MasterId, Duration, Option<Reply>) {
+    pub(super) async fn ping(
+        &self,
+        master: &Master,
+        peer: Peer,
+    ) -> (MasterId, Duration, Option<Reply>) {
         let request =
             Request::Ping { master: master.id, revision: self.directory.revision().number };
         let sent_at = self.clock.monotonic();

@@ -44,6 +44,8 @@ pub struct Master {
     pub incoming_bytes: AtomicUsize,
     /// The revision of the map by which its backups were chosen.
     pub backups_chosen_at: AtomicU64,
+    /// Set while the node knows that its map may be from the past. It then serves nothing.
+    pub withholds: AtomicBool,
     tunables: Arc<Tunables>,
     backup_leaving: AtomicBool,
     _cleaners: CleanerThreads<Store>,
@@ -75,6 +77,7 @@ impl Master {
             dropping: tokio::sync::Mutex::new(()),
             incoming_bytes: AtomicUsize::new(0),
             backups_chosen_at: AtomicU64::new(0),
+            withholds: AtomicBool::new(false),
             tunables: config.tunables.clone(),
             backup_leaving: AtomicBool::new(false),
             _cleaners: CleanerThreads::start(store.clone(), config.cleaner_threads)?,
@@ -91,6 +94,8 @@ impl Master {
     pub fn refusal(&self) -> Option<Response> {
         if self.requests.is_closed() || self.replication.deposed.is_cancelled() {
             Some(Response::Refused("the master is leaving".into()))
+        } else if self.withholds.load(Relaxed) {
+            Some(Response::Refused("the master's map may be from the past".into()))
         } else {
             (!self.replication.has_enough_backups())
                 .then_some(Response::Failed(Failure::TooFewBackups))

@@ -16,6 +16,7 @@ mod migration;
 mod own_health;
 mod pace;
 mod restore;
+mod roll_call;
 mod router;
 mod routing;
 mod serve;
@@ -62,6 +63,7 @@ use directory::Directory;
 use local::KnownProgress;
 use map::{ClusterMap, Member, Placement, Standing};
 use master::Master;
+use roll_call::Absentees;
 use witnesses::Witnesses;
 
 /// How long a stopping node gives each of: its requests, its backups, and other stopping nodes.
@@ -114,6 +116,7 @@ pub struct Cluster {
     /// The members that this node has not heard for a while, and the ways round to those that are silent.
     misses: Mutex<Vec<MasterId>>,
     detours: Watched<Detours>,
+    absentees: Absentees,
     /// Why slots are not coming here, by the master that they are to come from.
     setbacks: Mutex<BTreeMap<MasterId, Trouble>>,
     /// Why this node takes no more slots although it has less than its share.
@@ -168,7 +171,9 @@ impl Cluster {
             biased;
             id = directory.insist(|map| map.join(join::new_member(&config, &options))) => id,
             error = tokio::time::sleep(SLOW_JOIN).then(|()| directory.follow()) => return Err(error),
+            never = start::publish_store_errors(&directory, &environment.waiting) => match never {},
         };
+        environment.waiting.set_if(None, |new, old| new != old);
         let map = directory.map();
         backup.observe(map.alive().map(|member| member.id).collect(), map.next_master);
         let master = Master::start(id, &config, &options, seed, clock.clone())
@@ -197,6 +202,7 @@ impl Cluster {
             has_been_ready: AtomicBool::new(false),
             misses: Mutex::default(),
             detours: Watched::default(),
+            absentees: Absentees::default(),
             recoveries: AtomicU64::new(0),
             migrations: AtomicU64::new(0),
         }))
@@ -296,9 +302,10 @@ impl Cluster {
             );
             tokio::join!(biased; self.take_over(master), self.balance(master), self.keep_dropping_lent(master));
         };
+        let on_progress = |progress| self.progress.record_own(master.id, progress);
         // Each is polled only when it has been woken.
         let jobs = FuturesUnordered::from_iter([
-            master.replication.run(&*self.transport, &self.directory).boxed(),
+            master.replication.run(&*self.transport, &self.directory, on_progress).boxed(),
             self.heartbeat(master).boxed(),
             own_slots.boxed(),
             self.tier.run(&master.store, self).boxed(),

@@ -26,7 +26,18 @@ fn guard(config: &Config) -> Guard {
     }
 }
 
+/// What is wrong with the store that holds `map`, if a node has served under another.
+fn doubt_of(map: &ClusterMap) -> StoreFault {
+    if map.is_founded() { StoreFault::Diverged } else { StoreFault::Foreign }
+}
+
 impl Cluster {
+    /// Whether this node knows that what it would serve by `map` may be from the past.
+    pub(super) fn must_withhold(&self, map: &ClusterMap) -> bool {
+        !self.witnesses.against(map).is_empty()
+            || self.directory.store_error().is_some_and(|it| it.fault == StoreFault::Overruled)
+    }
+
     pub(super) fn health(&self, master: &Master) -> Health {
         let store = &master.store;
         let known = self.directory.revision();
@@ -40,8 +51,9 @@ impl Cluster {
         let short = master.replication.short_of(self.options.replicas) + short_spilled;
         let repairable = master.replication.short_of(self.possible_replicas(master, &known.map))
             + findings.repairable.max(maybe_short);
-        let is_contradicted = !self.witnesses.against(&known.map).is_empty();
         let store_fault = self.directory.store_error().map(|error| error.fault);
+        let contradiction =
+            self.witnesses.against(&known.map).first().map(|_| doubt_of(&known.map));
         Health {
             map: known.map.version(),
             counted_at: backups_chosen_at.min(findings.revision),
@@ -62,7 +74,8 @@ impl Cluster {
             phase: *self.phase.lock(),
             progress: master.replication.progress(),
             lost_replicas: Vec::new(),
-            store_fault: store_fault.or(is_contradicted.then_some(StoreFault::Diverged)),
+            store_fault: store_fault.or(contradiction),
+            withholds: master.withholds.load(Relaxed),
             troubles: self.own_troubles(master, &known.map),
             guard: guard(&self.config),
         }
@@ -99,11 +112,7 @@ impl Cluster {
         for address in self.witnesses.against(map) {
             let detail =
                 format!("the node at {address} has served under a map that the members lack");
-            troubles.push(Trouble::new(
-                Cause::MetadataStore,
-                detail,
-                StoreFault::Diverged.remedy(),
-            ));
+            troubles.push(Trouble::new(Cause::MetadataStore, detail, doubt_of(map).remedy()));
         }
         let lost = self.findings.lock().lost;
         if lost > 0 {
@@ -111,6 +120,13 @@ impl Cluster {
                 Cause::MissingReplicas,
                 format!("{lost} spilled segments that {name} needs are on no live node"),
                 "start the nodes that have them, or else write or delete the keys that cannot be read",
+            ));
+        }
+        if self.backup.has_lost_replicas() {
+            troubles.push(Trouble::new(
+                Cause::MissingReplicas,
+                format!("replicas on {name} were removed or replaced"),
+                "stop no node until their masters have copied them again",
             ));
         }
         let keep_fault = || self.directory.keep_error().map(DiskFault::Failing);
@@ -127,7 +143,8 @@ impl Cluster {
             ),
         }));
         let unheard = self.detours.read(|detours| Vec::from_iter(detours.keys().copied()));
-        for member in map.alive().filter(|member| unheard.contains(&member.id)) {
+        let is_unheard = |id| unheard.contains(&id) || self.absentees.contains(id);
+        for member in map.alive().filter(|member| is_unheard(member.id)) {
             let detail = format!("{} does not answer {name}", member.name);
             let remedy = "start it, or mend the network between the two";
             troubles.push(Trouble::new(Cause::SilentNode, detail, remedy));
@@ -159,8 +176,6 @@ impl Cluster {
     }
 
     pub(super) async fn save_progress(&self) {
-        let master = self.master();
-        self.progress.record(master.id, master.replication.progress());
         if let Err(error) = self.progress.save().await {
             // The check of the disk reports a failure that lasts.
             tracing::debug!("the logs' progress cannot be written: {error}");

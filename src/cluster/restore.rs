@@ -67,7 +67,10 @@ impl MapRestore<'_> {
             overruled: overruled.map(|node| node.name.clone()).collect(),
         };
         let knows_every_master = highest_master(&answers) < newest.next_master;
-        if stored == Some(newest) && knows_every_master {
+        // The nodes on this side serve nothing until the map records that the others are overruled.
+        let has_unsettled_objection =
+            answers.values().any(|node| node.objection(Some(newest)) == Some(StoreFault::Diverged));
+        if stored == Some(newest) && knows_every_master && !has_unsettled_objection {
             ensure!(
                 newest.is_founded(),
                 "{} knows only a new cluster that has no data yet; if there was an earlier one, start its nodes, and give the settings of one of them",
@@ -87,8 +90,12 @@ impl MapRestore<'_> {
 
         let mut map = newest.clone();
         let others = || self.known_maps(stored, &answers).filter(|other| other.seed == newest.seed);
-        let highest_counter = others().map(|other| other.version().counter).max();
-        map.advance_beyond(highest_counter.unwrap_or(0), self.writer);
+        let highest_counter = others().map(|other| other.version().counter).fold(0, u64::max);
+        if restored.missing.is_empty() && restored.overruled.is_empty() {
+            map.advance_beyond(highest_counter, self.writer);
+        } else {
+            map.force_beyond(highest_counter, self.writer);
+        }
         let next_masters = others().map(|other| other.next_master);
         map.next_master = next_masters.fold(highest_master(&answers) + 1, u64::max);
         if !restored.missing.is_empty() {
@@ -178,7 +185,9 @@ fn missing_members(
     stored: Option<&ClusterMap>,
     answers: &Answers,
 ) -> Vec<String> {
-    let diverged = stored.filter(|_| newest.fault_of(stored) == Some(StoreFault::Diverged));
+    let fault = newest.fault_of(stored);
+    let diverged =
+        stored.filter(|_| matches!(fault, Some(StoreFault::Diverged | StoreFault::Overruled)));
     let members = newest.alive().chain(diverged.into_iter().flat_map(ClusterMap::alive));
     let missing: BTreeSet<_> = members
         .filter(|member| answers.values().all(|node| node.name != member.name))

@@ -6,6 +6,7 @@
 //! waits for as long as anyone objects, and `ramlog cluster restore-map` ends that.
 
 use std::collections::BTreeSet;
+use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -14,6 +15,7 @@ use futures_util::StreamExt;
 use tokio::time::Instant;
 
 use super::Environment;
+use super::directory::Directory;
 use super::local::Recollection;
 use super::map::ClusterMap;
 use super::metadata::{StoreError, is_founded, read_map};
@@ -21,6 +23,7 @@ use super::survey::{Answers, ask_nodes};
 use crate::config::{ClusterConfig, Config};
 use crate::index::Seed;
 use crate::replication::REPLICA_DIR;
+use crate::sys::Watched;
 use crate::transport::StoreFault;
 
 /// How long one round of questions to the other nodes takes at most.
@@ -102,6 +105,18 @@ async fn found_cluster(
     }
 }
 
+/// Tells clients and the HTTP port why a join takes long, for as long as it is polled.
+pub async fn publish_store_errors(
+    directory: &Directory,
+    waiting: &Watched<Option<String>>,
+) -> Infallible {
+    loop {
+        tokio::time::sleep(ROUND).await;
+        let reason = directory.store_error().map(|error| advice(&error, None));
+        waiting.set_if(reason, |new, old| new != old);
+    }
+}
+
 fn advice(error: &StoreError, witness: Option<&str>) -> String {
     let witness = witness.map(|name| format!(", as {name} knows")).unwrap_or_default();
     format!("the node waits to start, since {error}{witness}; {}", error.fault.remedy())
@@ -157,7 +172,7 @@ impl Start<'_> {
         let is_in_use =
             answers.values().any(|peer| peer.is_serving() && peer.objection(stored).is_none());
         answers.values().find_map(|peer| {
-            let fault = peer.objection(stored)?;
+            let fault = peer.objection(stored).filter(|&fault| fault != StoreFault::Overruled)?;
             (fault == StoreFault::Older || !is_in_use)
                 .then(|| advice(&StoreError::of_map(fault), Some(&peer.name)))
         })

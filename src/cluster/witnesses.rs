@@ -2,7 +2,7 @@
 //!
 //! Members whose disks were rolled back along with the metadata store cannot tell so by themselves.
 //! A node with a newer disk can. It waits at its start, and keeps asking the members for their maps.
-//! While it does, they are not `ok`, and do not presume it dead, which would let them serve old data.
+//! While it does, they serve nothing and do not presume it dead. A forced restore of the map ends that.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -35,8 +35,14 @@ impl Witnesses {
 
     /// The addresses of those that know of changes which `map` lacks.
     pub fn against(&self, map: &ClusterMap) -> Vec<SocketAddr> {
-        let contradicts =
-            |version: MapVersion| version.cluster == map.seed.0 && !map.follows(version);
+        let contradicts = |version: MapVersion| {
+            if version.cluster == map.seed.0 {
+                !map.follows(version) && !map.overrules(version)
+            } else {
+                // An empty node has begun a map where the caller's cluster has lost its own.
+                !map.is_founded()
+            }
+        };
         let calls = self.calls.lock();
         let recent = calls.iter().filter(|(_, (_, at))| at.elapsed() < CALL_LIFE);
         recent

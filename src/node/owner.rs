@@ -152,6 +152,16 @@ impl Admission {
             }
             self.warnings.push(warning_of_both(held));
         }
+        let was_used =
+            |held: &&Holdings| held.purpose == Purpose::Data && held.record.lone.is_some();
+        if let Some(used) = dirs.iter().find(was_used)
+            && !dirs.iter().any(|held| held.has_lone_files)
+        {
+            self.warnings.push(format!(
+                "{} was a lone node's, but its snapshot and command log are gone; the node starts empty",
+                used.dir.display()
+            ));
+        }
         Ok(())
     }
 

@@ -60,10 +60,15 @@ impl Server {
             Control::Mechanisms => Answer::Mechanisms,
             Control::Unauthenticated => Answer::Unauthenticated,
             Control::Reload => done(self.reload().await),
-            Control::Stats(group) => match self.stats(group) {
-                _ if group == StatsGroup::Reset => Answer::Line("RESET".into()),
-                stats => Answer::Stats(stats),
-            },
+            Control::Stats(group) => {
+                if let (StatsGroup::Cluster, Backend::Cluster(cluster)) = (group, &self.backend) {
+                    cluster.call_roll().await;
+                }
+                match self.stats(group) {
+                    _ if group == StatsGroup::Reset => Answer::Line("RESET".into()),
+                    stats => Answer::Stats(stats),
+                }
+            }
             Control::Scrub => {
                 self.backend.store().is_reclaiming();
                 Answer::Ok
@@ -86,6 +91,7 @@ impl Server {
                     done(cluster.drain().await)
                 }
                 Backend::Cluster(cluster) => {
+                    cluster.call_roll().await;
                     let status = serde_json::to_string(&cluster.status())
                         .expect("a status always serializes");
                     Answer::Line(format!("STATUS {status}").into())

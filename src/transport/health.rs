@@ -38,6 +38,8 @@ pub struct Health {
     pub lost_replicas: Vec<ReplicaId>,
     /// What is wrong with the metadata store, as this member sees it.
     pub store_fault: Option<StoreFault>,
+    /// It serves none of its slots, since it knows that its map may be from the past.
+    pub withholds: bool,
     /// What only this member can see to be wrong.
     pub troubles: Vec<Trouble>,
     pub guard: Guard,
@@ -136,6 +138,8 @@ pub enum StoreFault {
     Foreign,
     /// Its map was changed after it had been rolled back.
     Diverged,
+    /// Its map was restored by force, over the one that a node has served under.
+    Overruled,
     /// It can be read, but refuses writes for lack of space.
     Full,
     /// It does not answer, or gives an error.

@@ -92,7 +92,7 @@ pub async fn run(args: RestoreArgs) -> Result<()> {
             && offline::may_have_later_writes(parent(file.path()), &logs_dir(file))
         {
             warnings.insert(format!(
-                "any writes after {} are left out; see --with-command-logs",
+                "any writes after {} are left out; to have them, deletes too, flush the server and restore with --with-command-logs",
                 file.path().display()
             ));
         }

@@ -52,7 +52,7 @@ impl Recollection {
             (StoreFault::Older, _) => false,
             _ if !self.has_replicas => true,
             (StoreFault::Foreign, _) => !known.is_founded(),
-            (StoreFault::Diverged, Some(stored)) => {
+            (StoreFault::Diverged | StoreFault::Overruled, Some(stored)) => {
                 self.served_under.is_none_or(|version| stored.follows(version))
             }
             _ => false,

@@ -22,7 +22,7 @@ fn magic_of(path: &Path) -> Option<&'static str> {
     let name = path.file_name()?.to_str()?;
     match name.strip_suffix(".alt").unwrap_or(name) {
         kept_map::FILE => Some(kept_map::MAGIC),
-        progress::FILE => Some(progress::MAGIC),
+        progress::FILE | progress::OWN_FILE => Some(progress::MAGIC),
         _ => None,
     }
 }

@@ -12,7 +12,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::log::checksum;
-use crate::sys::{Disk, at_path, parent, replace_file};
+use crate::sys::{Disk, DiskFile, at_path, parent, replace_file};
 
 const FORMAT: u32 = 1;
 /// A file's length is a multiple of this, and leaves at least half as much for its value to grow.
@@ -25,6 +25,8 @@ pub struct Note {
     paths: [PathBuf; 2],
     /// How many writes there have been. Its parity says which file has the latest.
     generation: u64,
+    /// The files at `paths`, if they are kept open.
+    open_files: Option<[Arc<dyn DiskFile>; 2]>,
     /// The files that were torn or damaged when they were read.
     pub damaged: Vec<PathBuf>,
 }
@@ -60,7 +62,8 @@ impl Note {
         path: &Path,
     ) -> Result<(Self, Option<T>)> {
         let paths = [path.with_added_extension("alt"), path.into()];
-        let mut note = Self { disk, magic, paths, generation: 0, damaged: Vec::new() };
+        let mut note =
+            Self { disk, magic, paths, generation: 0, open_files: None, damaged: Vec::new() };
         let mut latest = None;
         for path in &note.paths {
             match note.read(path)? {
@@ -111,13 +114,11 @@ impl Note {
         let json = serde_json::to_vec(value)?;
         let line = first_line(self.magic, generation, &json);
         let contents = [line.as_bytes(), b"\n", &json, b"\n"].concat();
-        let path = &self.paths[generation as usize % 2];
-        let file = match self.disk.open_to_write(path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => {
-                self.create_missing_files(contents.len())?;
-                self.disk.open_to_write(path)?
-            }
-            file => file?,
+        let turn = generation as usize % 2;
+        let path = &self.paths[turn];
+        let file = match &self.open_files {
+            Some(files) => files[turn].clone(),
+            None => self.open_file(path, contents.len())?,
         };
         file.write_at(0, &contents).map_err(at_path(path))?;
         if flush == Flush::Synced {
@@ -125,6 +126,23 @@ impl Note {
         }
         self.generation = generation;
         Ok(())
+    }
+
+    /// From here on, a write that is not synced is a single call to the kernel.
+    pub fn keep_open(&mut self) -> io::Result<()> {
+        let [first, second] = &self.paths;
+        self.open_files = Some([self.open_file(first, 0)?, self.open_file(second, 0)?]);
+        Ok(())
+    }
+
+    fn open_file(&self, path: &Path, value_len: usize) -> io::Result<Arc<dyn DiskFile>> {
+        match self.disk.open_to_write(path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                self.create_missing_files(value_len)?;
+                self.disk.open_to_write(path)
+            }
+            file => file,
+        }
     }
 
     /// Makes the directory too, in case it has been removed under the running node.

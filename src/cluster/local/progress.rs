@@ -5,8 +5,11 @@
 //! every member writes down the latest that it has heard, and its own. A recovery asks all members,
 //! and refuses an end that comes before any of their answers.
 //!
-//! The file is not synced, since one that lags only knows less. But a power cut may take from the
-//! replicas what was written and not synced, and may spare this file. So after the machine has
+//! Those reports lag by a heartbeat. So a master also writes its own progress to a second file before
+//! it acknowledges anything. While its disk survives, not even its last write can be rolled back.
+//!
+//! The files are not synced, since one that lags only knows less. But a power cut may take from the
+//! replicas what was written and not synced, and may spare these files. So after the machine has
 //! booted again, only the synced progress counts.
 
 use std::collections::BTreeMap;
@@ -24,6 +27,7 @@ use crate::sys::{Disk, blocking};
 use crate::transport::{End, MapVersion, MasterId, Progress};
 
 pub const FILE: &str = "log-progress";
+pub const OWN_FILE: &str = "own-progress";
 pub const MAGIC: &str = "RAMLOGLP";
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -44,6 +48,8 @@ pub struct KnownProgress {
     /// Held throughout a write. It is taken before `known`.
     file: Mutex<File>,
     known: Mutex<Stored>,
+    /// For this node's own log. None if the files could not be made.
+    own_note: Mutex<Option<Note>>,
 }
 
 impl KnownProgress {
@@ -54,18 +60,50 @@ impl KnownProgress {
         map: &ClusterMap,
         boot_id: String,
     ) -> Result<Arc<Self>> {
-        let (note, stored) = Note::open::<Stored>(disk, MAGIC, &data_dir.join(FILE))?;
-        let mut known = Stored { map: map.version(), boot_id, logs: BTreeMap::new() };
-        if let Some(stored) = stored.filter(|stored| map.follows(stored.map)) {
-            known.logs = stored.logs;
-            if stored.boot_id != known.boot_id || known.boot_id.is_empty() {
-                for progress in known.logs.values_mut() {
-                    progress.written = progress.synced;
-                }
+        let (note, of_all) = Note::open::<Stored>(disk.clone(), MAGIC, &data_dir.join(FILE))?;
+        let (own_note, of_own) = Note::open::<Stored>(disk, MAGIC, &data_dir.join(OWN_FILE))?;
+        let this = Self {
+            file: Mutex::new(File { note, contents: None }),
+            known: Mutex::new(Stored {
+                map: map.version(),
+                boot_id: boot_id.clone(),
+                logs: BTreeMap::new(),
+            }),
+            own_note: Mutex::default(),
+        };
+        for stored in of_all.into_iter().chain(of_own).filter(|stored| map.follows(stored.map)) {
+            let is_same_boot = stored.boot_id == boot_id && !boot_id.is_empty();
+            for (master, Progress { written, synced }) in stored.logs {
+                let written = if is_same_boot { written } else { synced };
+                this.record(master, Progress { written, synced });
             }
         }
-        let file = File { note, contents: None };
-        Ok(Arc::new(Self { file: Mutex::new(file), known: Mutex::new(known) }))
+        if let Err(error) = this.take_over_own_note(own_note) {
+            tracing::warn!("this master's progress cannot be written down: {error}");
+        }
+        Ok(Arc::new(this))
+    }
+
+    /// What the last incarnation left in `note` moves to the other file, before this one overwrites it.
+    fn take_over_own_note(&self, mut note: Note) -> io::Result<()> {
+        self.write_file()?;
+        note.keep_open()?;
+        *self.own_note.lock() = Some(note);
+        Ok(())
+    }
+
+    /// Writes down this node's own progress. It reaches only the page cache, and so does not block.
+    pub fn record_own(&self, master: MasterId, progress: Progress) {
+        self.record(master, progress);
+        let stored = {
+            let known = self.known.lock();
+            let logs = [(master, progress)].into();
+            Stored { map: known.map, boot_id: known.boot_id.clone(), logs }
+        };
+        if let Some(note) = &mut *self.own_note.lock() {
+            // The check of the disk reports a failure that lasts.
+            let _ = note.write(&stored, Flush::Unsynced);
+        }
     }
 
     pub fn record(&self, master: MasterId, progress: Progress) {
@@ -90,16 +128,17 @@ impl KnownProgress {
     /// Writes the file, if there is anything new.
     pub async fn save(self: &Arc<Self>) -> io::Result<()> {
         let this = self.clone();
-        blocking(move || {
-            let mut file = this.file.lock();
-            let known = this.known.lock().clone();
-            if file.contents.as_ref() != Some(&known) {
-                file.note.write(&known, Flush::Unsynced)?;
-                file.contents = Some(known);
-            }
-            Ok(())
-        })
-        .await
+        blocking(move || this.write_file()).await
+    }
+
+    fn write_file(&self) -> io::Result<()> {
+        let mut file = self.file.lock();
+        let known = self.known.lock().clone();
+        if file.contents.as_ref() != Some(&known) {
+            file.note.write(&known, Flush::Unsynced)?;
+            file.contents = Some(known);
+        }
+        Ok(())
     }
 }
 
@@ -123,9 +162,15 @@ mod tests {
         let known = open(1, "first").unwrap();
         known.record(MasterId(7), Progress { written, synced });
         known.save().await.unwrap();
+        known.record_own(MasterId(8), Progress { written, synced });
 
-        assert_eq!(open(1, "first").unwrap().least_end(MasterId(7)), written);
-        assert_eq!(open(1, "second").unwrap().least_end(MasterId(7)), synced);
-        assert_eq!(open(2, "first").unwrap().least_end(MasterId(7)), End::default());
+        // Each start of a new incarnation overwrites what the last one wrote of itself.
+        open(1, "first").unwrap().record_own(MasterId(9), Progress::default());
+        for (writer, boot_id, least) in
+            [(1, "first", written), (1, "second", synced), (2, "second", End::default())]
+        {
+            let known = open(writer, boot_id).unwrap();
+            assert_eq!([7, 8].map(|id| known.least_end(MasterId(id))), [least; 2]);
+        }
     }
 }

@@ -14,6 +14,8 @@ use crate::transport::{MapVersion, StoreFault};
 
 /// Of versions that are older than so many writers, only the counter is compared.
 const MAX_WRITERS: usize = 64;
+/// A forced restore raises the counter by so much, to get past the maps of nodes that are away.
+const FORCED_STEP: u64 = 1_000_000;
 
 /// The maps of formats 1 and 2 have none, and come before all others.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -23,6 +25,8 @@ pub struct Lineage {
     writers: Vec<(u32, u64)>,
     /// The highest counter of any writer that has been dropped from the list.
     forgotten: u64,
+    /// The counter of the latest forced restore.
+    forced_at: u64,
 }
 
 impl ClusterMap {
@@ -59,6 +63,20 @@ impl ClusterMap {
         }
     }
 
+    /// Like `advance_beyond`, but also records that every map which this one does not follow from has
+    /// been given up.
+    pub fn force_beyond(&mut self, counter: u64, writer: u32) {
+        self.advance_beyond(self.lineage.counter.max(counter) + FORCED_STEP, writer);
+        self.lineage.forced_at = self.lineage.counter;
+    }
+
+    /// Whether an operator has chosen this map over that version.
+    pub fn overrules(&self, version: MapVersion) -> bool {
+        self.seed.0 == version.cluster
+            && version.counter < self.lineage.forced_at
+            && !self.follows(version)
+    }
+
     /// Why what the metadata store holds cannot take this map's place, if it cannot.
     pub fn fault_of(&self, stored: Option<&Self>) -> Option<StoreFault> {
         match stored {
@@ -66,6 +84,7 @@ impl ClusterMap {
             Some(stored) if stored.seed != self.seed => Some(StoreFault::Foreign),
             Some(stored) if stored.follows(self.version()) => None,
             Some(stored) if self.follows(stored.version()) => Some(StoreFault::Older),
+            Some(stored) if stored.overrules(self.version()) => Some(StoreFault::Overruled),
             Some(_) => Some(StoreFault::Diverged),
         }
     }
@@ -99,6 +118,10 @@ mod tests {
         assert_eq!(fault(&released), Some(StoreFault::Older));
         assert_eq!(fault(&changed_by(&backup, [5])), Some(StoreFault::Diverged));
         assert_eq!(fault(&changed_by(&backup, [5, 6, 5, 6, 5])), Some(StoreFault::Diverged));
+        let mut forced = backup.clone();
+        forced.force_beyond(0, 5);
+        assert_eq!(fault(&forced), Some(StoreFault::Overruled));
+        assert_eq!(forced.fault_of(Some(&known)), Some(StoreFault::Diverged));
         let other_cluster = changed_by(&ClusterMap::new(Seed(2), 3), [1, 2, 1, 3]);
         assert_eq!(fault(&other_cluster), Some(StoreFault::Foreign));
     }

@@ -36,7 +36,7 @@ impl StoreFault {
             Self::Empty => "empty",
             Self::Older => "older",
             Self::Foreign => "foreign",
-            Self::Diverged => "diverged",
+            Self::Diverged | Self::Overruled => "diverged",
             Self::Full => "full",
             Self::Unreachable => "unreachable",
         }
@@ -48,6 +48,9 @@ impl StoreFault {
             Self::Older => "the metadata store was rolled back to an older cluster map",
             Self::Foreign => "the metadata store holds another cluster's map",
             Self::Diverged => "the metadata store holds a map that was changed after a rollback",
+            Self::Overruled => {
+                "a forced restore has given up the map under which this node has served"
+            }
             Self::Full => "the metadata store is full, and takes no writes",
             Self::Unreachable => "the metadata store cannot be used",
         }
@@ -61,8 +64,9 @@ impl StoreFault {
             Self::Older | Self::Diverged => {
                 "run `ramlog cluster restore-map --config FILE` with any node's settings"
             }
+            Self::Overruled => "stop the node, move its replicas/ away, and start it again",
             Self::Full => {
-                "give it space; for etcd, run `etcdctl compact`, `etcdctl defrag` and `etcdctl alarm disarm`"
+                "give it space; for etcd, run `etcdctl compact REVISION` with the revision from `etcdctl endpoint status -w json`, then `etcdctl defrag` and `etcdctl alarm disarm`"
             }
             Self::Unreachable => {
                 "bring it back, or start an empty one in its place and run `ramlog cluster restore-map --config FILE`"

@@ -42,7 +42,10 @@ impl World {
     fn forget_progress(&self) {
         for disk in (0..self.nodes()).map(|node| self.disk(node)) {
             for path in disk.list("/data".as_ref()).unwrap() {
-                if path.file_stem().is_some_and(|name| name == "log-progress") {
+                if path
+                    .file_stem()
+                    .is_some_and(|name| name == "log-progress" || name == "own-progress")
+                {
                     disk.remove(&path).unwrap();
                 }
             }
@@ -200,10 +203,15 @@ fn of_two_maps_that_have_both_served_the_operator_chooses_one() {
         world.boot_all();
         sleep(5000).await;
         assert!((2..5).all(|node| world.cluster(node).is_none()));
+        assert_eq!(world.unreadable(0, &expected).await, expected.len());
+        assert_eq!(world.status(0).state, "unavailable");
         let refusal = world.restore_map(2, false).await.err().unwrap().to_string();
         assert!(refusal.contains("node-0, node-1") && refusal.contains("--force"), "{refusal}");
 
         assert_eq!(world.restore_map(2, true).await.unwrap().overruled, ["node-0", "node-1"]);
+        sleep(5000).await;
+        assert_eq!(world.unreadable(0, &expected).await, expected.len());
+        assert!(world.status(0).problems[0].contains("move its replicas/ away"));
         for node in [0, 1] {
             world.crash(node);
             world.replace_replicas(node, &TestDisk::default());
@@ -245,8 +253,8 @@ fn where_only_a_disk_of_the_past_has_the_head_its_slots_give_errors() {
     scenario_with(settings(3), async |world| {
         world.fill(2, 10).await;
         let image = world.disk(1).copy();
+        // No heartbeat has told of these yet.
         let expected = world.fill(2, 10).await;
-        sleep(300).await;
         world.crash_all();
         world.set_disk(1, image);
         world.boot(1);
@@ -427,5 +435,52 @@ fn a_closed_replica_that_is_replaced_by_an_earlier_state_is_made_again() {
         }
         world.boot_all();
         world.verify(&expected).await;
+    });
+}
+
+#[test]
+fn a_forced_restore_lets_nodes_from_the_past_serve_again() {
+    scenario_with(settings(3), async |world| {
+        let expected = world.fill_all(20).await;
+        let images = world.take_images();
+        world.crash(2);
+        world.boot(2);
+        world.settle().await;
+        world.crash_all();
+        world.replace_store(images.store).await;
+        for node in [0, 1] {
+            world.set_disk(node, images.disks[node].copy());
+            world.boot(node);
+        }
+        sleep(10_000).await;
+        world.boot(2);
+        sleep(1000).await;
+        assert_eq!(world.unreadable(0, &expected).await, expected.len());
+
+        assert_eq!(world.restore_map(0, true).await.unwrap().overruled, ["node-2"]);
+        sleep(1000).await;
+        assert_eq!(world.unreadable(0, &expected).await, 0);
+        assert!(world.cluster(2).is_none());
+    });
+}
+
+#[test]
+fn nobody_who_asks_is_told_ok_after_a_death_or_a_loss_that_a_member_knows_of() {
+    scenario(async |world| {
+        let is_told_ok = async || {
+            world.cluster(0).unwrap().call_roll().await;
+            world.is_ok(0)
+        };
+        world.fill_all(300).await;
+        world.until_ok().await;
+        assert!(is_told_ok().await);
+
+        world.replace_replicas(1, &TestDisk::default());
+        world.cluster(1).unwrap().backup.check_disk(0).await;
+        assert!(!is_told_ok().await);
+
+        world.until_ok().await;
+        world.crash(3);
+        assert!(world.is_ok(0) && !is_told_ok().await);
     });
 }

@@ -14,12 +14,15 @@ use super::{Setback, Takeover};
 use crate::cluster::Cluster;
 use crate::cluster::map::{ClusterMap, Member};
 use crate::index::SlotSet;
-use crate::log::{Digest, Entries, Kind};
+use crate::log::{Digest, Entries, Kind, Version};
 use crate::store::FlushState;
 use crate::transport::{End, Extent, MasterId, Part, Request, Response};
 
 /// Segments that are asked for their completion records at one time.
 const MAX_ASKED: usize = 32;
+/// A lost log's versions are taken to be at most this far above the taker's, so that no CAS token comes
+/// twice. It is what thousands of takeovers would add.
+const LOST_VERSIONS: u64 = 1 << 44;
 
 /// The end of the log, and the copies of the head that reach it.
 struct Tail {
@@ -31,6 +34,21 @@ struct Tail {
     flushes: FlushState,
     /// Whether it has more than the digest and the flush record that a head opens with.
     has_data: bool,
+}
+
+impl Tail {
+    /// Stands for a log of which nothing is left. `own_version` is the taker's latest.
+    fn of_lost_log(own_version: Version) -> Self {
+        let ceiling = (own_version.0 + LOST_VERSIONS).min(Version::MAX.0 / 2);
+        Self {
+            end: End::default(),
+            copies: Vec::new(),
+            shorter: Vec::new(),
+            digest: Digest { version_ceiling: Version(ceiling), time: 0, segments: Vec::new() },
+            flushes: FlushState::default(),
+            has_data: false,
+        }
+    }
 }
 
 impl Cluster {
@@ -251,7 +269,7 @@ impl Takeover<'_> {
         }
     }
 
-    /// Goes back to the latest digest whose segments are all sound, losing what came after it.
+    /// Gives up what cannot be read of the log, and fixes its new end in the map.
     async fn salvage(&self, dead: &Member, survey: &mut Survey) -> Result<Tail, Setback> {
         for copy in survey.copies.values_mut().flatten().filter(|copy| copy.info.closed) {
             copy.info.closed = self
@@ -260,24 +278,42 @@ impl Takeover<'_> {
                 .await?
                 .is_some();
         }
-        for copies in survey.copies.values().rev() {
-            if let Some(tail) = self.longest(dead, copies, None, true).await?
-                && survey.segments(tail.end, &tail.copies, &tail.digest).is_ok()
-            {
+        let name = &dead.name;
+        let tail = match self.latest_usable_tail(dead, survey).await? {
+            Some(mut tail) => {
                 let End { segment, len } = tail.end;
+                let listed = tail.digest.segments.len();
+                tail.digest.segments.retain(|&id| id == segment || survey.has_closed_copy(id));
                 tracing::warn!(
-                    "salvaging {}: its log is taken to end at byte {len} of segment {segment}",
-                    dead.name
+                    "salvaging {name}: its log is taken to end at byte {len} of segment {segment}, and {} of its {listed} segments up to there are lost",
+                    listed - tail.digest.segments.len()
                 );
-                self.cluster
-                    .directory
-                    .insist(|map| map.member_mut(dead.id).map(|member| member.end = Some(tail.end)))
-                    .await;
-                return Ok(tail);
+                tail
             }
+            None => {
+                tracing::warn!("salvaging {name}: its log is lost, and its slots start empty");
+                Tail::of_lost_log(self.master.store.log.appender().last_version())
+            }
+        };
+        let fix = |map: &mut ClusterMap| map.member_mut(dead.id).map(|it| it.end = Some(tail.end));
+        self.cluster.directory.insist(fix).await;
+        Ok(tail)
+    }
+
+    /// The latest head whose digest has all its segments, or else the latest that has a digest at all.
+    async fn latest_usable_tail(
+        &self,
+        dead: &Member,
+        survey: &Survey,
+    ) -> Result<Option<Tail>, Setback> {
+        let mut latest = None;
+        for copies in survey.copies.values().rev() {
+            let Some(tail) = self.longest(dead, copies, None, true).await? else { continue };
+            if survey.segments(tail.end, &tail.copies, &tail.digest).is_ok() {
+                return Ok(Some(tail));
+            }
+            latest.get_or_insert(tail);
         }
-        Err(Setback::Waiting(
-            "no digest has all of its segments, so nothing can be salvaged".into(),
-        ))
+        Ok(latest)
     }
 }

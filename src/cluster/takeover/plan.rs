@@ -60,6 +60,10 @@ impl Survey {
         open.map(current).filter(|copies| !copies.is_empty()).collect()
     }
 
+    pub fn has_closed_copy(&self, segment: SegmentId) -> bool {
+        self.copies.get(&segment).into_iter().flatten().any(|copy| copy.info.closed)
+    }
+
     /// Exactly the segments that the head's digest lists, or the first that has no closed copy.
     pub fn segments(
         &self,

@@ -60,6 +60,11 @@ impl Backup {
         of_master.map(|&(_, replica)| replica).take(MAX_LOST_REPORTED).collect()
     }
 
+    /// Whether any master still counts on a replica whose file is gone.
+    pub fn has_lost_replicas(&self) -> bool {
+        !self.lost.lock().is_empty()
+    }
+
     /// Remembers the error if it is the disk's, and not that of a request that came out of order.
     pub(super) fn note_write_error(&self, error: &io::Error) {
         if error.kind() != ErrorKind::Other {

@@ -160,11 +160,17 @@ impl Replication {
         )
     }
 
-    /// Replicates the log for as long as it is polled.
-    pub async fn run(&self, transport: &dyn Transport, ledger: &dyn EpochLedger) {
+    /// Replicates the log for as long as it is polled. `on_progress` learns how far the log has come
+    /// before any client does.
+    pub async fn run(
+        &self,
+        transport: &dyn Transport,
+        ledger: &dyn EpochLedger,
+        on_progress: impl Fn(Progress),
+    ) {
         let mut calls = FuturesUnordered::new();
         loop {
-            let (actions, wake_at) = self.poll();
+            let (actions, wake_at) = self.poll(&on_progress);
             calls.extend(actions.into_iter().map(|action| self.perform(action, transport, ledger)));
             let timer = async {
                 match wake_at {
@@ -181,14 +187,19 @@ impl Replication {
         }
     }
 
-    fn poll(&self) -> (Vec<Action>, Option<Duration>) {
+    fn poll(&self, on_progress: impl Fn(Progress)) -> (Vec<Action>, Option<Duration>) {
         let (log, now) = (&self.store.log, self.now());
         let mut machine = self.machine.lock();
         log.take_events().into_iter().for_each(|event| machine.on_log_event(event));
+        let progress_before = machine.progress();
         let (actions, stored) = machine.poll(log, now);
+        let progress = machine.progress();
         self.has_enough_backups.store(machine.has_enough_backups(), Relaxed);
         let (lease_start, wake_at) = (machine.lease_start(), machine.wake_at());
         drop(machine);
+        if progress != progress_before {
+            on_progress(progress);
+        }
 
         let lease_until = lease_start.map_or(0, |start| (start + self.lease).as_nanos() as u64);
         let lease_was = self.lease_until_ns.fetch_max(lease_until, Relaxed);
