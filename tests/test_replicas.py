@@ -113,7 +113,28 @@ def test_salvage_ends_with_every_slot_served(tmp_path, lost):
         assert "node-2" in ramlog("cluster", "salvage", "--dir", tmp_path).stdout
         with cluster.wait_until_ok().client() as client:
             assert {key for key, _ in client.get_many(keys)} == {key for key in keys if key + b"v" not in contents}
-        assert ("its slots start empty" if lost == "every segment" else "and 1 of its") in cluster.log(2)
+        assert ("its slots start empty" if lost == "every segment" else "1 of its segments are lost") in cluster.log(2)
+
+
+def test_salvage_takes_the_sound_beginning_of_a_segment(tmp_path):
+    keys = [b"key%d" % n for n in range(2000)]
+    with Cluster(tmp_path, *TINY, nodes=3) as cluster:
+        with cluster.up().client() as client:
+            client.say(b"".join(set_request(key, b"v" * 1000) for key in keys))
+        first, second, *_ = cluster.replicas(2).values()
+        cluster.kill_all()
+        contents = second[0].read_bytes()
+        damage = contents.index(b"v" * 1000, 60_000)
+        lost = first[0].read_bytes() + contents[damage - 20 :]
+        for path in first:
+            path.unlink()
+        for path in second:
+            flip(path, damage)
+        cluster.start(0, 1, 2)
+        wait_for(lambda: "ramlog cluster salvage" in cluster.log(2), "the loss to be found")
+        assert ramlog("cluster", "salvage", "--dir", tmp_path).returncode == 0
+        with cluster.wait_until_ok().client() as client:
+            assert {key for key, _ in client.get_many(keys)} == {key for key in keys if key + b"v" not in lost}
 
 
 def test_a_node_that_comes_back_empty_erases_nothing(filled):

@@ -278,6 +278,8 @@ impl Directory {
     fn set_store_error(&self, new: Option<StoreError>) {
         let mut known = self.store_error.lock();
         match (&*known, &new) {
+            // The operator's choice stands through an outage of the store.
+            (Some(old), Some(_)) if old.fault == StoreFault::Overruled => return,
             (Some(_), None) => tracing::info!("the metadata store is back"),
             (old, Some(new)) if old.as_ref().is_none_or(|old| old.fault != new.fault) => {
                 tracing::warn!("failovers wait, since {new}; {}", new.fault.remedy());

@@ -122,7 +122,13 @@ impl Cluster {
                 "start the nodes that have them, or else write or delete the keys that cannot be read",
             ));
         }
-        if self.backup.has_lost_replicas() {
+        // A master that no longer uses this node, as after a drain, has lost nothing.
+        let is_backed_here = |&owner: &MasterId| {
+            let counts = (self.options.min_replicas, self.options.replicas);
+            let backups = map.backups(owner, map.alive().filter(|it| it.id != owner), counts);
+            map.is_alive(owner) && backups.iter().any(|backup| backup.id == master.id)
+        };
+        if self.backup.masters_with_lost_replicas().iter().any(is_backed_here) {
             troubles.push(Trouble::new(
                 Cause::MissingReplicas,
                 format!("replicas on {name} were removed or replaced"),

@@ -55,7 +55,14 @@ impl Service for ClusterService {
                         cluster.witnesses.on_call(caller);
                     }
                 }
-                let json = serde_json::to_vec(&self.kept.recollection()).expect("it serializes");
+                let mut recollection = self.kept.recollection();
+                if let Some(cluster) = self.cluster.get() {
+                    // However many have called, a restore of the map must hear these.
+                    recollection
+                        .callers
+                        .extend(cluster.witnesses.against(&cluster.directory.map()));
+                }
+                let json = serde_json::to_vec(&recollection).expect("it serializes");
                 return std::future::ready((Response::Done, json.into())).boxed();
             }
             _ => {}

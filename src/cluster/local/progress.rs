@@ -92,7 +92,7 @@ impl KnownProgress {
         Ok(())
     }
 
-    /// Writes down this node's own progress. It reaches only the page cache, and so does not block.
+    /// Writes down this node's own progress. Like a backup's append, it waits only for the page cache.
     pub fn record_own(&self, master: MasterId, progress: Progress) {
         self.record(master, progress);
         let stored = {

@@ -6,7 +6,8 @@ use bytes::Bytes;
 
 use super::client::Expected;
 use super::network::Weather;
-use super::world::World;
+use super::operator::Images;
+use super::world::{World, address_of};
 use super::{scenario, scenario_with, settings, sleep};
 use crate::cluster::map::{ClusterMap, Placement};
 use crate::config::Settings;
@@ -37,6 +38,26 @@ impl World {
         for node in 0..self.nodes() {
             self.boot(node);
         }
+    }
+
+    /// The nodes die at once, and come back with empty disks.
+    fn lose_disks(&self, nodes: [usize; 2]) {
+        for node in nodes {
+            self.crash(node);
+            self.set_disk(node, TestDisk::default());
+        }
+        self.boot_all();
+    }
+
+    /// Stops every node. Then the store and nodes 0 and 1 go back to `images`, and run by themselves.
+    async fn run_two_from_the_past(&self, images: Images) {
+        self.crash_all();
+        self.replace_store(images.store).await;
+        for node in [0, 1] {
+            self.set_disk(node, images.disks[node].copy());
+            self.boot(node);
+        }
+        sleep(10_000).await;
     }
 
     fn forget_progress(&self) {
@@ -193,13 +214,7 @@ fn of_two_maps_that_have_both_served_the_operator_chooses_one() {
         world.boot(4);
         world.settle().await;
         let expected = world.fill_all(20).await;
-        world.crash_all();
-        world.replace_store(images.store).await;
-        for node in [0, 1] {
-            world.set_disk(node, images.disks[node].copy());
-            world.boot(node);
-        }
-        sleep(10_000).await;
+        world.run_two_from_the_past(images).await;
         world.boot_all();
         sleep(5000).await;
         assert!((2..5).all(|node| world.cluster(node).is_none()));
@@ -210,8 +225,11 @@ fn of_two_maps_that_have_both_served_the_operator_chooses_one() {
 
         assert_eq!(world.restore_map(2, true).await.unwrap().overruled, ["node-0", "node-1"]);
         sleep(5000).await;
+        world.take_store_from([0, 1]);
+        sleep(3000).await;
         assert_eq!(world.unreadable(0, &expected).await, expected.len());
         assert!(world.status(0).problems[0].contains("move its replicas/ away"));
+        world.heal();
         for node in [0, 1] {
             world.crash(node);
             world.replace_replicas(node, &TestDisk::default());
@@ -274,12 +292,8 @@ fn nodes_can_be_replaced_as_fast_as_they_become_ready() {
         *world.network.weather.lock() = Weather { bandwidth: 1000, ..Weather::default() };
         world.replace_nodes(&[0, 1, 2]).await;
         // It is safe to lose two more at that very moment.
-        for node in [0, 1] {
-            world.crash(node);
-            world.set_disk(node, TestDisk::default());
-        }
+        world.lose_disks([0, 1]);
         world.heal();
-        world.boot_all();
         world.verify(&expected).await;
     });
 }
@@ -333,11 +347,7 @@ fn replicas_that_are_removed_under_a_running_node_are_made_again() {
         world.replace_replicas(1, &TestDisk::default());
         sleep(1300).await;
         world.until_ok().await;
-        for node in [0, 2] {
-            world.crash(node);
-            world.set_disk(node, TestDisk::default());
-        }
-        world.boot_all();
+        world.lose_disks([0, 2]);
         world.verify(&expected).await;
     });
 }
@@ -351,13 +361,7 @@ fn nodes_from_the_past_serve_nothing_once_a_newer_one_has_called() {
         world.boot(2);
         world.settle().await;
         let expected = world.fill_all(20).await;
-        world.crash_all();
-        world.replace_store(images.store).await;
-        for node in [0, 1] {
-            world.set_disk(node, images.disks[node].copy());
-            world.boot(node);
-        }
-        sleep(10_000).await;
+        world.run_two_from_the_past(images).await;
         world.boot(2);
         sleep(100_000).await;
         assert_eq!(world.status(0).metadata_store, "diverged");
@@ -429,11 +433,7 @@ fn a_closed_replica_that_is_replaced_by_an_earlier_state_is_made_again() {
         }
         sleep(1300).await;
         world.until_ok().await;
-        for node in [0, 2] {
-            world.crash(node);
-            world.set_disk(node, TestDisk::default());
-        }
-        world.boot_all();
+        world.lose_disks([0, 2]);
         world.verify(&expected).await;
     });
 }
@@ -446,13 +446,12 @@ fn a_forced_restore_lets_nodes_from_the_past_serve_again() {
         world.crash(2);
         world.boot(2);
         world.settle().await;
-        world.crash_all();
-        world.replace_store(images.store).await;
-        for node in [0, 1] {
-            world.set_disk(node, images.disks[node].copy());
-            world.boot(node);
+        world.run_two_from_the_past(images).await;
+        // More nodes have called than a node remembers.
+        for (node, host) in (0..2).flat_map(|node| (2..50).map(move |host| (node, host))) {
+            let caller = ([127, 0, 0, host], address_of(0).port()).into();
+            world.cluster(node).unwrap().kept.remember_caller(caller);
         }
-        sleep(10_000).await;
         world.boot(2);
         sleep(1000).await;
         assert_eq!(world.unreadable(0, &expected).await, expected.len());
@@ -482,5 +481,18 @@ fn nobody_who_asks_is_told_ok_after_a_death_or_a_loss_that_a_member_knows_of() {
         world.until_ok().await;
         world.crash(3);
         assert!(world.is_ok(0) && !is_told_ok().await);
+    });
+}
+
+#[test]
+fn the_replicas_on_a_drained_node_may_be_removed() {
+    scenario(async |world| {
+        world.fill_all(300).await;
+        world.cluster(3).unwrap().drain().await.unwrap();
+        let is_drained = || world.status(3).members[3].state == "drained";
+        world.until("the drain", is_drained).await;
+        world.replace_replicas(3, &TestDisk::default());
+        sleep(1300).await;
+        world.until_ok().await;
     });
 }

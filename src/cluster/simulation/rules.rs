@@ -6,9 +6,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::Mutex;
 
 use super::client::{Expected, set};
+use super::metadata::Handle;
 use super::network::Fate;
 use super::world::World;
 use super::{hangs, scenario, scenario_with, settings, sleep};
+use crate::cluster::allow_salvage;
 use crate::config::{Durability, Settings};
 use crate::sys::Disk;
 use crate::transport::{Part, Request, Write};
@@ -467,6 +469,27 @@ fn a_flush_applies_once_and_follows_its_slots() {
         world.verify(&expected).await;
         sleep(22_000).await;
         world.verify(&expected.into_keys().map(|key| (key, None)).collect()).await;
+    });
+}
+
+#[test]
+fn a_flush_outlasts_the_salvage_of_a_later_log() {
+    scenario(async |world| {
+        let flushed: Expected = world.fill(0, 100).await.into_keys().map(|it| (it, None)).collect();
+        assert_eq!(world.ask(0, "flush_all").await, "OK");
+        world.filter(|_, _, request| if is_background(request) { Fate::Hold } else { Fate::Pass });
+        world.crash(0);
+        assert_eq!(world.unreadable(2, &flushed).await, 0);
+
+        let successor = world.id(1);
+        world.crash(1);
+        for (_, node, path) in world.replicas(successor) {
+            world.disk(node).remove(&path).unwrap();
+        }
+        sleep(3000).await;
+        world.heal();
+        allow_salvage(Arc::new(Handle(world.downgrade(), 2))).await.unwrap();
+        world.verify(&flushed).await;
     });
 }
 

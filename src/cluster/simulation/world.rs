@@ -179,7 +179,8 @@ impl World {
         let (clock, disk) = (Arc::new(clock), Arc::new(self.disk(node)));
         let transport =
             Arc::new(Endpoint { world: world.clone(), node, process: Arc::downgrade(&process) });
-        let (metadata, this) = (Arc::new(Handle(world.clone(), node)), Arc::downgrade(&process));
+        let metadata = Arc::new(Handle(world.clone(), node));
+        let this = Arc::downgrade(&process);
         let kept = KeptMap::open(disk.clone(), &config.data_dir, &name_of(node)).unwrap();
         let busy_poll = BusyPoll::start(&tokio::runtime::Handle::current(), Duration::ZERO);
         let service = Arc::new(ClusterService::new(kept.clone(), busy_poll));

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use futures_util::future::try_join_all;
 use tokio::time::Instant;
 
-use super::source::{Lender, Place, Source};
+use super::source::{Lender, Place, Source, latest_flushes};
 use super::{Load, Retries, Setback};
 use crate::cluster::Cluster;
 use crate::cluster::map::{ClusterMap, Placement, Standing, Tenure};
@@ -67,7 +67,7 @@ impl Takeover<'_> {
         let _loading = store.begin_takeover(slots, size.unwrap_or(0));
         let own = Tenure { log: master.id, since: self.prepare(&sources).await? };
         let time = sources.iter().map(|source| source.time).max().unwrap_or(0);
-        let mut replay = Replay::new(store.clone(), slots.clone(), time, last.flushes.clone());
+        let mut replay = Replay::new(store.clone(), slots.clone(), time, latest_flushes(&sources));
         if size.is_some() || slots.len() == 1 {
             replay.keep_all_graves();
         }
@@ -207,8 +207,7 @@ impl Takeover<'_> {
                 store.retry(patience, || store.adopt_completions(records)).await?;
             }
         }
-        // The last log to serve the slots took over the flushes of those before it.
-        let flushes = &sources[sources.len() - 1].flushes;
+        let flushes = &latest_flushes(sources);
         store.retry(patience, || store.adopt_flushes(flushes, self.slots)).await?;
         sync().await?;
         Ok(since)

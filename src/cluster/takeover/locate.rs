@@ -14,7 +14,7 @@ use super::{Setback, Takeover};
 use crate::cluster::Cluster;
 use crate::cluster::map::{ClusterMap, Member};
 use crate::index::SlotSet;
-use crate::log::{Digest, Entries, Kind, Version};
+use crate::log::{Digest, Entries, Kind, SegmentId, Version};
 use crate::store::FlushState;
 use crate::transport::{End, Extent, MasterId, Part, Request, Response};
 
@@ -30,6 +30,8 @@ struct Tail {
     copies: Vec<Located>,
     /// Sound copies that end earlier, with their lengths.
     shorter: Vec<(Located, u32)>,
+    /// In a salvage: the sound beginnings of the segments that have no whole copy.
+    remnants: Vec<Stored>,
     digest: Digest,
     flushes: FlushState,
     /// Whether it has more than the digest and the flush record that a head opens with.
@@ -44,6 +46,7 @@ impl Tail {
             end: End::default(),
             copies: Vec::new(),
             shorter: Vec::new(),
+            remnants: Vec::new(),
             digest: Digest { version_ceiling: Version(ceiling), time: 0, segments: Vec::new() },
             flushes: FlushState::default(),
             has_data: false,
@@ -108,8 +111,9 @@ impl Takeover<'_> {
             Some(end) => self.tail_at(dead, &survey, end).await?,
             None => self.choose_tail(dead, &survey).await?,
         };
-        let segments =
+        let mut segments =
             survey.segments(tail.end, &tail.copies, &tail.digest).map_err(Setback::NoGoodCopy)?;
+        segments.extend(tail.remnants);
 
         let part = &Part::Completions { slots: self.slots.clone(), floors: floors.clone() };
         let asks = futures_util::stream::iter(0..segments.len())
@@ -184,6 +188,7 @@ impl Takeover<'_> {
                     end: End { segment: copy.info.segment, len },
                     copies: vec![copy],
                     shorter: Vec::new(),
+                    remnants: Vec::new(),
                     digest: Digest::decode(digest?)?,
                     flushes: flushes_in(&records)?,
                     has_data: len as usize > records.len(),
@@ -282,11 +287,17 @@ impl Takeover<'_> {
         let tail = match self.latest_usable_tail(dead, survey).await? {
             Some(mut tail) => {
                 let End { segment, len } = tail.end;
-                let listed = tail.digest.segments.len();
-                tail.digest.segments.retain(|&id| id == segment || survey.has_closed_copy(id));
+                let is_whole = |&id: &SegmentId| id == segment || survey.has_closed_copy(id);
+                let (whole, broken): (Vec<_>, Vec<_>) =
+                    tail.digest.segments.iter().copied().partition(is_whole);
+                tail.digest.segments = whole;
+                for &id in &broken {
+                    tail.remnants.extend(self.remnant(dead, survey, id).await?);
+                }
                 tracing::warn!(
-                    "salvaging {name}: its log is taken to end at byte {len} of segment {segment}, and {} of its {listed} segments up to there are lost",
-                    listed - tail.digest.segments.len()
+                    "salvaging {name}: its log is taken to end at byte {len} of segment {segment}; up to there, {} of its segments are lost, and {} may be cut short",
+                    broken.len() - tail.remnants.len(),
+                    tail.remnants.len()
                 );
                 tail
             }
@@ -298,6 +309,23 @@ impl Takeover<'_> {
         let fix = |map: &mut ClusterMap| map.member_mut(dead.id).map(|it| it.end = Some(tail.end));
         self.cluster.directory.insist(fix).await;
         Ok(tail)
+    }
+
+    /// The longest sound beginning that any copy of the segment has.
+    async fn remnant(
+        &self,
+        dead: &Member,
+        survey: &Survey,
+        segment: SegmentId,
+    ) -> Result<Option<Stored>, Setback> {
+        let mut remnants = Vec::new();
+        for &copy in survey.copies.get(&segment).into_iter().flatten() {
+            let sound = self.cluster.fetch(dead.id, copy, None, Part::Records { salvage: true });
+            if let Some((_, len @ 1..)) = sound.await? {
+                remnants.push(Stored { segment, copies: vec![copy], len: Some(len) });
+            }
+        }
+        Ok(remnants.into_iter().max_by_key(Stored::stored_len))
     }
 
     /// The latest head whose digest has all its segments, or else the latest that has a digest at all.

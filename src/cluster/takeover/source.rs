@@ -59,6 +59,14 @@ pub struct Lender {
     pub revision: u64,
 }
 
+/// The flushes of `sources`, which are oldest first. Each log took over the flushes of those before it,
+/// so they are in the last one that a salvage has not given up.
+pub fn latest_flushes(sources: &[Source]) -> FlushState {
+    let is_lost = |source: &&Source| matches!(&source.place, Place::Backups { segments, .. } if segments.is_empty());
+    let latest = sources.iter().rfind(|source| !is_lost(source));
+    latest.map(|source| source.flushes.clone()).unwrap_or_default()
+}
+
 /// The state in the flush record among `records`, if that is sound or there is none.
 pub fn flushes_in(records: &[u8]) -> Option<FlushState> {
     let record = Entries::new(records).find(|entry| entry.header.kind == Kind::Flush);

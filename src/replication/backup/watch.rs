@@ -60,9 +60,9 @@ impl Backup {
         of_master.map(|&(_, replica)| replica).take(MAX_LOST_REPORTED).collect()
     }
 
-    /// Whether any master still counts on a replica whose file is gone.
-    pub fn has_lost_replicas(&self) -> bool {
-        !self.lost.lock().is_empty()
+    /// The masters that have not yet given up some replica whose file is gone.
+    pub fn masters_with_lost_replicas(&self) -> BTreeSet<MasterId> {
+        self.lost.lock().iter().map(|&(master, _)| master).collect()
     }
 
     /// Remembers the error if it is the disk's, and not that of a request that came out of order.
