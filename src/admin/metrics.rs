@@ -27,6 +27,7 @@ const PLAIN: &[Row] = &[
     ("out_of_memory_errors", Counter, "general", "store_no_memory", "Writes that a full memory refused"),
     ("login_failures", Counter, "general", "auth_errors", "Wrong passwords"),
     ("tls_handshake_failures", Counter, "general", "ssl_handshake_errors", "TLS handshakes that failed"),
+    ("log_lines_dropped", Counter, "general", "log_lines_dropped", "Log lines for which standard error had no room"),
     ("received_bytes", Counter, "general", "bytes_read", "Bytes from clients"),
     ("sent_bytes", Counter, "general", "bytes_written", "Bytes to clients"),
     ("items", Gauge, "general", "curr_items", "Items that this node is the master of"),

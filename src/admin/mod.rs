@@ -2,6 +2,7 @@
 
 mod metrics;
 
+use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
@@ -17,12 +18,11 @@ use hyper_util::rt::TokioIo;
 use prometheus_client::encoding::prometheus_text;
 use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
-use tokio::sync::Semaphore;
+use tokio::task::JoinHandle;
 
 use crate::server::Server;
-use crate::sys::Watched;
+use crate::sys::{FileShares, Watched};
 
-const MAX_CONNECTIONS: usize = 256;
 /// For the one request that a connection carries.
 const CONNECTION_LIMIT: Duration = Duration::from_secs(10);
 const TEXT: &str = "text/plain; charset=utf-8";
@@ -71,13 +71,23 @@ pub fn start(address: SocketAddr, runtime: Runtime, subject: Subject) -> Result<
     Ok(())
 }
 
+/// Where there is no room, the oldest connection gives way, so that idle ones delay no health check.
 async fn accept(listener: TcpListener, subject: Subject) {
-    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Ok(place) = places.clone().acquire_owned().await {
+    let max_connections = FileShares::current().http_connections();
+    let mut connections = VecDeque::<JoinHandle<()>>::new();
+    loop {
         let Ok((stream, _)) = listener.accept().await else {
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
+        connections.retain(|connection| !connection.is_finished());
+        if connections.len() >= max_connections
+            && let Some(oldest) = connections.pop_front()
+        {
+            oldest.abort();
+            // Its socket is closed by then.
+            let _ = oldest.await;
+        }
         let subject = subject.clone();
         let service = service_fn(move |request: hyper::Request<_>| {
             let response = respond(request.method(), request.uri(), &subject);
@@ -87,10 +97,11 @@ async fn accept(listener: TcpListener, subject: Subject) {
             .keep_alive(false)
             .half_close(true)
             .serve_connection(TokioIo::new(stream), service);
-        tokio::spawn(async move {
+        connections.push_back(tokio::spawn(async move {
             let _ = tokio::time::timeout(CONNECTION_LIMIT, connection).await;
-            drop(place);
-        });
+        }));
+        // A request that has already come is answered before more connections are taken.
+        tokio::task::yield_now().await;
     }
 }
 

@@ -23,6 +23,10 @@ use super::entry::{FIXED_LEN, MAX_HEADER_LEN};
 use super::{Address, Header, LogPosition, SegmentId};
 use crate::sys::process::page_len;
 
+const HUGE_PAGE_LEN: usize = 2 << 20;
+/// The arena gives up huge pages in at most so many parts, since each may become a mapping of its own.
+const MAX_PARTS: usize = 1024;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Seglet(pub u32);
 
@@ -76,11 +80,20 @@ impl Arena {
         let start = self.address(seglet, 0).0 as usize;
         // A page may be larger than a seglet, and then holds others.
         if self.seglet_len().is_multiple_of(page_len()) {
+            self.give_up_huge_pages(start..start + self.seglet_len());
             // SAFETY: whole pages of a seglet that is in the pool, where nobody can reach it.
             let _ = unsafe {
                 self.map.unchecked_advise_range(UncheckedAdvice::DontNeed, start, self.seglet_len())
             };
         }
+    }
+
+    /// Else the kernel would in time fill the holes in a huge page again, to make it whole.
+    fn give_up_huge_pages(&self, bytes: Range<usize>) {
+        let part_len = self.map.len().div_ceil(MAX_PARTS).next_multiple_of(HUGE_PAGE_LEN);
+        let start = bytes.start / part_len * part_len;
+        let end = bytes.end.next_multiple_of(part_len).min(self.map.len());
+        let _ = self.map.advise_range(Advice::NoHugePage, start, end - start);
     }
 
     #[inline]
@@ -267,5 +280,32 @@ pub fn wait_for_readers() {
         if attempt >= 3 {
             std::thread::sleep(Duration::from_micros(20));
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Whether the kernel may make a huge page around the seglet.
+    fn wants_huge_pages(arena: &Arena, seglet: Seglet) -> bool {
+        let address = arena.pointer(arena.address(seglet, 0), 0) as usize;
+        let holds_address = |line: &str| {
+            let (start, end) = line.split(' ').next()?.split_once('-')?;
+            let [start, end] = [start, end].map(|hex| usize::from_str_radix(hex, 16).ok());
+            Some((start?..end?).contains(&address))
+        };
+        let mappings = std::fs::read_to_string("/proc/self/smaps").unwrap();
+        let mut lines = mappings.lines().skip_while(|line| holds_address(line) != Some(true));
+        lines.find(|line| line.starts_with("VmFlags:")).unwrap().contains(" hg")
+    }
+
+    #[test]
+    fn no_huge_page_refills_a_seglet_that_was_given_back() {
+        let arena = Arena::new(1024, 64 << 10).unwrap();
+        let has_huge_pages = wants_huge_pages(&arena, Seglet(0));
+        arena.discard(Seglet(500));
+        assert!(!wants_huge_pages(&arena, Seglet(500)));
+        assert_eq!(wants_huge_pages(&arena, Seglet(0)), has_huge_pages);
     }
 }

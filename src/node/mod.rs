@@ -34,7 +34,7 @@ use crate::persist::Persistence;
 use crate::server::{Access, Alone, Backend, Listener, Server};
 use crate::store::{Store, StoreOptions};
 use crate::sys::process::{StopSignals, raise_file_limit};
-use crate::sys::{BusyPoll, SystemClock, SystemDisk, Verbosity, blocking};
+use crate::sys::{BusyPoll, FileShares, SystemClock, SystemDisk, Verbosity, blocking};
 use crate::tier::{DataSet, Tier, set_aside_unused};
 use crate::transport::Credentials;
 use files::{DataDirs, PidFile};
@@ -87,11 +87,14 @@ async fn serve(
     mut signals: StopSignals,
     hangups: Signal,
 ) -> Result<()> {
-    let file_limit = raise_file_limit()?;
+    raise_file_limit()?;
+    let files = FileShares::current();
+    let room = files.clients(config.threads);
     let connections = config.tunables.conn_limit.load(Relaxed);
-    if file_limit < u64::from(connections) + 64 {
+    if room < connections as usize {
         tracing::warn!(
-            "the limit on open files, {file_limit}, is too low for {connections} connections"
+            "the limit on open files, {}, is too low for {connections} connections; it leaves room for {room} connections",
+            files.limit()
         );
     }
     let dirs = Arc::new(DataDirs::claim(config.clone())?);

@@ -8,7 +8,7 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use anyhow::{Context, Result};
-use socket2::{Domain, SockAddr, Socket, Type};
+use socket2::{Domain, SockAddr, Socket, TcpKeepalive, Type};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, UnixListener};
 
@@ -16,6 +16,11 @@ use crate::config::{Config, Encryption, Endpoint};
 
 /// How long a client that is turned away gets to send its request and to read the answer.
 const TURN_AWAY_LIMIT: Duration = Duration::from_millis(200);
+
+/// Finds a client that has vanished without closing its connection. After a minute of silence the kernel
+/// sends its probes, by default nine.
+const KEEPALIVE: TcpKeepalive =
+    TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(5));
 
 pub enum Listener {
     Tcp(TcpListener, Endpoint),
@@ -53,6 +58,8 @@ impl Listener {
             socket.set_only_v6(true)?;
         }
         socket.set_reuse_address(true)?;
+        // Accepted sockets inherit it.
+        socket.set_tcp_keepalive(&KEEPALIVE)?;
         socket.set_nonblocking(true)?;
         socket.bind(&address.into())?;
         socket.listen(backlog)?;

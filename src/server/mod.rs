@@ -25,7 +25,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 use tokio::runtime::Handle;
-use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 
 pub use access::Access;
 pub use alone::Alone;
@@ -36,7 +36,7 @@ use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::index::Seed;
 use crate::store::Store;
-use crate::sys::{BusyPoll, Verbosity, blocking};
+use crate::sys::{BusyPoll, FileShares, Verbosity, blocking};
 use crate::tier::Tier;
 use clients::Clients;
 use connection::Connection;
@@ -46,6 +46,8 @@ use worker::Worker;
 
 /// Connections that may hold a request or a reply longer than any value.
 const MAX_LONG_LINES: usize = 8;
+/// Sockets beyond the clients' share of the files, on which those over the limit are told so.
+const REFUSAL_SOCKETS: usize = 8;
 
 pub enum Backend {
     Alone(Alone),
@@ -77,6 +79,10 @@ pub struct Server {
     workers: Vec<Worker>,
     started: Instant,
     clients: Clients,
+    /// The most clients that the limit on open files leaves room for.
+    client_files: usize,
+    /// One permit for each socket that has been accepted and is still open.
+    sockets: Arc<Semaphore>,
     long_lines: Semaphore,
     /// Held while a page of a backup is made.
     exporting: tokio::sync::Mutex<()>,
@@ -93,6 +99,8 @@ impl Server {
         verbosity: Verbosity,
         runtimes: Vec<(Handle, BusyPoll)>,
     ) -> Arc<Self> {
+        let client_files = FileShares::current().clients(runtimes.len());
+        let sockets = (client_files + REFUSAL_SOCKETS).min(Semaphore::MAX_PERMITS);
         Arc::new(Self {
             config,
             access: RwLock::new(access),
@@ -103,6 +111,8 @@ impl Server {
             workers: runtimes.into_iter().map(Worker::new).collect(),
             started: Instant::now(),
             clients: Clients::default(),
+            client_files,
+            sockets: Arc::new(Semaphore::new(sockets)),
             long_lines: Semaphore::new(MAX_LONG_LINES),
             counted_before_reset: Mutex::default(),
             stopping: AtomicBool::new(false),
@@ -114,7 +124,9 @@ impl Server {
         for turn in (0..self.workers.len()).cycle() {
             match listener.accept().await {
                 Ok(stream) => {
-                    _ = self.workers[turn].runtime.spawn(self.clone().serve(turn, stream))
+                    let place = self.sockets.clone().acquire_owned().await;
+                    let place = place.expect("the semaphore is never closed");
+                    self.workers[turn].runtime.spawn(self.clone().serve(turn, stream, place));
                 }
                 Err(error) => {
                     tracing::warn!("cannot accept a connection: {error}");
@@ -124,24 +136,33 @@ impl Server {
         }
     }
 
-    async fn serve(self: Arc<Self>, worker: usize, accepted: Accepted) {
-        let (worker, limit) =
-            (&self.workers[worker], self.config.tunables.conn_limit.load(Relaxed));
-        let ended = if let Some(client) = self.clients.admit(accepted.ends(), limit as usize) {
-            worker.counters.add(Counter::TotalConnections, 1);
-            let tls = self.access.read().acceptor(accepted.1);
-            let is_tls = tls.is_some();
-            match stream::open(accepted.0, tls).await {
-                Ok(stream) => Connection::new(&self, worker, stream, client).run().await,
-                Err(error) => {
-                    worker.counters.add(Counter::SslHandshakeErrors, is_tls.into());
-                    Err(error)
+    fn connection_limit(&self) -> usize {
+        self.client_files.min(self.config.tunables.conn_limit.load(Relaxed) as usize)
+    }
+
+    async fn serve(
+        self: Arc<Self>,
+        worker: usize,
+        accepted: Accepted,
+        _place: OwnedSemaphorePermit,
+    ) {
+        let worker = &self.workers[worker];
+        let ended =
+            if let Some(client) = self.clients.admit(accepted.ends(), self.connection_limit()) {
+                worker.counters.add(Counter::TotalConnections, 1);
+                let tls = self.access.read().acceptor(accepted.1);
+                let is_tls = tls.is_some();
+                match stream::open(accepted.0, tls).await {
+                    Ok(stream) => Connection::new(&self, worker, stream, client).run().await,
+                    Err(error) => {
+                        worker.counters.add(Counter::SslHandshakeErrors, is_tls.into());
+                        Err(error)
+                    }
                 }
-            }
-        } else {
-            worker.counters.add(Counter::RejectedConnections, 1);
-            (&accepted.0).write_all(b"ERROR Too many open connections\r\n")
-        };
+            } else {
+                worker.counters.add(Counter::RejectedConnections, 1);
+                (&accepted.0).write_all(b"ERROR Too many open connections\r\n")
+            };
         if let Err(error) = ended {
             tracing::debug!("a client's connection ended: {error}");
         }

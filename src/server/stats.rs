@@ -11,6 +11,7 @@ use crate::config::{Protocols, WhenFull};
 use crate::log::Usage;
 use crate::protocol::{StatsGroup, Tunable};
 use crate::store::Store;
+use crate::sys::dropped_log_lines;
 use crate::sys::process::{cpu_time, resident_bytes};
 use crate::tier::Tier;
 
@@ -66,8 +67,8 @@ impl Server {
         stat("pointer_size", &usize::BITS);
         stat("rusage_user", &format_args!("{:.6}", user.as_secs_f64()));
         stat("rusage_system", &format_args!("{:.6}", system.as_secs_f64()));
-        let (connections, limit) =
-            (self.clients.len(), self.config.tunables.conn_limit.load(Relaxed) as usize);
+        let connections = self.clients.len();
+        let limit = self.connection_limit();
         stat("max_connections", &limit);
         stat("curr_connections", &connections);
         stat("connection_structures", &connections);
@@ -85,6 +86,7 @@ impl Server {
         stat("evicted_unfetched", &store.shedding.evicted_unfetched.load(Relaxed));
         stat("sticky_bytes", &store.sticky_bytes());
         stat("resident_bytes", &resident_bytes());
+        stat("log_lines_dropped", &dropped_log_lines());
         // Monitoring tools expect it, and ramlog never stops listening.
         stat("listen_disabled_num", &0);
     }

@@ -12,6 +12,7 @@ use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 use tracing_subscriber::{Layer, Registry, reload};
 
+use super::stderr::LossyStderr;
 use super::syslog::Syslog;
 
 /// The level of logging, which clients may change.
@@ -35,7 +36,7 @@ impl Verbosity {
         let (layer, filter) = reload::Layer::new(targets(level));
         let writer = match syslog {
             Some(socket) => BoxMakeWriter::new(Syslog::new(socket)),
-            None => BoxMakeWriter::new(std::io::stderr),
+            None => BoxMakeWriter::new(|| LossyStderr),
         };
         // A log that cannot be written is no reason to stop serving.
         let lines = tracing_subscriber::fmt::layer().with_target(false).log_internal_errors(false);

@@ -3,9 +3,11 @@
 mod busy_poll;
 mod clock;
 mod disk;
+mod file_shares;
 mod latencies;
 mod logging;
 pub mod process;
+mod stderr;
 mod syslog;
 #[cfg(test)]
 pub mod test_disk;
@@ -16,8 +18,10 @@ pub use busy_poll::BusyPoll;
 pub use clock::ManualClock;
 pub use clock::{Clock, SystemClock};
 pub use disk::{Disk, DiskFile, SystemDisk, at_path, install_file, parent, replace_file};
+pub use file_shares::FileShares;
 pub use latencies::{Distribution, Latencies};
 pub use logging::Verbosity;
+pub use stderr::dropped_log_lines;
 pub use watched::Watched;
 
 #[cfg(test)]

@@ -11,10 +11,12 @@ use nix::time::{ClockId, clock_gettime};
 use nix::unistd::{SysconfVar, sysconf};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-/// Raises the limit on open files as far as allowed, and returns it.
-pub fn raise_file_limit() -> io::Result<u64> {
-    let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    Ok(setrlimit(Resource::RLIMIT_NOFILE, hard, hard).map_or(soft, |()| hard))
+/// Raises the limit on open files as far as allowed.
+pub fn raise_file_limit() -> io::Result<()> {
+    let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    // A sandbox may refuse it, and the process then does with the limit that it has.
+    let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
+    Ok(())
 }
 
 /// CPU time used so far, in user and in system mode.

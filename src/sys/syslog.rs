@@ -7,6 +7,8 @@ use std::path::{Path, PathBuf};
 use tracing::{Level, Metadata};
 use tracing_subscriber::fmt::MakeWriter;
 
+use super::stderr::LossyStderr;
+
 const DAEMON_FACILITY: u8 = 3 << 3;
 
 #[derive(Clone)]
@@ -48,7 +50,7 @@ impl Write for Syslog {
             socket.set_nonblocking(true)?;
             socket.send_to(&[prefix.as_bytes(), line.trim_ascii()].concat(), &self.socket).map(drop)
         };
-        UnixDatagram::unbound().and_then(send).or_else(|_| io::stderr().write_all(line))?;
+        UnixDatagram::unbound().and_then(send).or_else(|_| LossyStderr.write_all(line))?;
         Ok(line.len())
     }
 

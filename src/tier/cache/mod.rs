@@ -23,12 +23,10 @@ pub use start::is_sound_metadata;
 use super::file::{DataSet, Part};
 use crate::config::TierConfig;
 use crate::store::SpillId;
-use crate::sys::{Disk, DiskFile, at_path, blocking, install_file};
+use crate::sys::{Disk, DiskFile, FileShares, at_path, blocking, install_file};
 
 /// Kept free on each disk for the metadata, besides each file's line in it.
 const RESERVED_LEN: u64 = 16 << 10;
-/// The most files that are kept open.
-const MAX_OPEN: usize = 1024;
 
 /// What a file of this length takes: whole blocks, and its line in the metadata and in a draft of that.
 fn charge(len: u64) -> u64 {
@@ -288,9 +286,10 @@ impl Cache {
         let handle = self.disk.open(&file.path)?;
         handle.expect_random_reads();
         *file.handle.lock() = Some(handle.clone());
+        let max_open = FileShares::current().ssd_cache_files();
         let mut state = self.state.lock();
         state.opened.push_back(Arc::downgrade(file));
-        let oldest = (state.opened.len() > MAX_OPEN).then(|| state.opened.pop_front()?.upgrade());
+        let oldest = (state.opened.len() > max_open).then(|| state.opened.pop_front()?.upgrade());
         drop(state);
         oldest.flatten().inspect(|file| _ = file.handle.lock().take());
         Ok(handle)
