@@ -71,7 +71,8 @@ def test_a_cluster_starts_although_an_http_port_is_taken(tmp_path):
     with Cluster(tmp_path, "-m", 64, nodes=2) as cluster:
         with socket.create_server(("127.0.0.1", cluster.ports[1] + 1000)):
             cluster.up().stop()
-        assert http(cluster.up().ports[1] + 1000, "/readyz")[0] == 200
+        assert http(cluster.up().ports[1] + 1000, "/healthz")[0] == 200
+        wait_for(lambda: cluster.readiness(1)[0] == 200, "the node to have recovered its slots")
 
 
 def test_promtool_accepts_the_rules():

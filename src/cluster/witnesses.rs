@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::map::ClusterMap;
-use crate::transport::{Caller, MapVersion};
+use crate::transport::Caller;
 
 /// A waiting node calls several times within this.
 const CALL_LIFE: Duration = Duration::from_secs(2);
@@ -20,34 +20,32 @@ const MAX_CALLERS: usize = 256;
 
 #[derive(Default)]
 pub struct Witnesses {
-    /// What each recent caller has served under, and when it said so.
-    calls: Mutex<BTreeMap<SocketAddr, (MapVersion, Instant)>>,
+    /// What each recent caller has said of itself, and when.
+    calls: Mutex<BTreeMap<SocketAddr, (Caller, Instant)>>,
 }
 
 impl Witnesses {
     pub fn on_call(&self, caller: Caller) {
         let mut calls = self.calls.lock();
         calls.retain(|&address, (_, at)| address != caller.address && at.elapsed() < CALL_LIFE);
-        if let Some(version) = caller.served_under.filter(|_| calls.len() < MAX_CALLERS) {
-            calls.insert(caller.address, (version, Instant::now()));
+        if caller.served_under.is_some() && calls.len() < MAX_CALLERS {
+            calls.insert(caller.address, (caller, Instant::now()));
         }
     }
 
     /// The addresses of those that know of changes which `map` lacks.
     pub fn against(&self, map: &ClusterMap) -> Vec<SocketAddr> {
-        let contradicts = |version: MapVersion| {
+        let contradicts = |caller: &Caller| {
+            let Some(version) = caller.served_under else { return false };
             if version.cluster == map.seed.0 {
                 !map.follows(version) && !map.overrules(version)
             } else {
                 // An empty node has begun a map where the caller's cluster has lost its own.
-                !map.is_founded()
+                caller.has_replicas && !map.is_founded()
             }
         };
         let calls = self.calls.lock();
         let recent = calls.iter().filter(|(_, (_, at))| at.elapsed() < CALL_LIFE);
-        recent
-            .filter(|(_, (version, _))| contradicts(*version))
-            .map(|(&address, _)| address)
-            .collect()
+        recent.filter(|(_, (caller, _))| contradicts(caller)).map(|(&address, _)| address).collect()
     }
 }

@@ -81,8 +81,9 @@ pub struct MapVersion {
 pub struct Caller {
     /// Where it can be asked in turn.
     pub address: SocketAddr,
-    /// The newest map under which it was up, if it still has replicas.
+    /// The newest map under which it was up.
     pub served_under: Option<MapVersion>,
+    pub has_replicas: bool,
 }
 
 /// A place in a master's log: so many bytes into one of its heads.

@@ -29,7 +29,7 @@ pub struct Recollection {
     /// The newest map under which the node was up in a founded cluster. Nothing that it has done
     /// since can have been acknowledged to a client.
     served_under: Option<MapVersion>,
-    /// Without any, the node counts as empty, whatever map it has.
+    /// Without any, the node may begin anew, or give way to a forced restore.
     pub has_replicas: bool,
     /// The highest master of which it had a replica at its start.
     pub highest_master: Option<MasterId>,
@@ -50,14 +50,19 @@ impl Recollection {
         };
         let has_nothing_to_lose = match (fault, stored) {
             (StoreFault::Older, _) => false,
+            // Even a node without replicas knows that the stored map would serve stale data.
+            (StoreFault::Diverged, Some(stored)) => self.has_served_only_before(stored),
             _ if !self.has_replicas => true,
             (StoreFault::Foreign, _) => !known.is_founded(),
-            (StoreFault::Diverged | StoreFault::Overruled, Some(stored)) => {
-                self.served_under.is_none_or(|version| stored.follows(version))
-            }
+            (StoreFault::Overruled, Some(stored)) => self.has_served_only_before(stored),
             _ => false,
         };
         (!has_nothing_to_lose).then_some(fault)
+    }
+
+    /// Whether `map` follows from every map under which the node has served.
+    fn has_served_only_before(&self, map: &ClusterMap) -> bool {
+        self.served_under.is_none_or(|version| map.follows(version))
     }
 
     /// Whether the node is running, and up in a founded cluster.
@@ -123,7 +128,7 @@ impl KeptMap {
     /// How this node, at `address`, introduces itself to those that it asks.
     pub fn as_caller(&self, address: SocketAddr) -> Caller {
         let own = self.recollection.lock();
-        Caller { address, served_under: own.served_under.filter(|_| own.has_replicas) }
+        Caller { address, served_under: own.served_under, has_replicas: own.has_replicas }
     }
 
     pub fn remember_caller(&self, address: SocketAddr) {

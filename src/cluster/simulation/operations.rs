@@ -207,6 +207,23 @@ fn an_empty_node_does_not_join_by_a_map_that_the_others_know_to_be_old() {
 }
 
 #[test]
+fn a_node_without_replicas_still_tells_the_others_that_their_map_is_from_the_past() {
+    scenario_with(settings(5), async |world| {
+        let images = world.take_images();
+        world.crash(4);
+        world.boot(4);
+        world.settle().await;
+        let expected = world.fill_all(20).await;
+        world.run_two_from_the_past(images).await;
+        world.replace_replicas(4, &TestDisk::default());
+        world.boot(4);
+        sleep(5000).await;
+        assert!(world.cluster(4).is_none());
+        assert_eq!(world.unreadable(0, &expected).await, expected.len());
+    });
+}
+
+#[test]
 fn of_two_maps_that_have_both_served_the_operator_chooses_one() {
     scenario_with(settings(5), async |world| {
         let images = world.take_images();
