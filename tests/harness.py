@@ -110,7 +110,8 @@ class Client:
     def __init__(self, port):
         """`port` may also be a connected socket."""
         self.socket = socket.create_connection(("127.0.0.1", port), timeout=60) if isinstance(port, int) else port
-        self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if self.socket.family != socket.AF_UNIX:
+            self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.file = self.socket.makefile("rb")
 
     def __enter__(self):

@@ -8,7 +8,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
 
-use crate::config::{CA_FILE, CERT_FILE, Config, KEY_FILE, Settings, resolve_http};
+use crate::config::{
+    CA_FILE, CERT_FILE, Config, KEY_FILE, Settings, memory_in_container, resolve_http,
+};
 use crate::sys::process::cores;
 use crate::sys::{Disk, SystemDisk, replace_file};
 use crate::transport::{Authority, cluster_name};
@@ -144,6 +146,7 @@ pub fn plan(dir: &Path, nodes: Option<usize>, given: Settings) -> Result<Vec<Nod
         };
         let defaults = Settings {
             threads: Some((cores() / nodes).max(1)),
+            memory_limit: memory_in_container(nodes, &given),
             replicas: Some((nodes - 1).min(2)),
             ..Settings::default()
         };

@@ -49,7 +49,7 @@ pub struct UpArgs {
     #[arg(long, default_value = "ramlog-cluster")]
     dir: PathBuf,
 
-    /// Memory of each node [default: 1024]
+    /// Memory of each node [default: 1024, or what fits the container]
     #[arg(short, long, value_name = "MB")]
     memory_limit: Option<Megabytes>,
 

@@ -20,11 +20,13 @@ const RETRY_PAUSE: Duration = Duration::from_millis(20);
 const ANSWER_MARGIN: Duration = Duration::from_millis(100);
 
 impl Cluster {
-    /// Returns once the next command of `routing` has an outcome. The commands must be hashed.
+    /// Returns once the next command of `routing` has an outcome, or lacks room for its value. The
+    /// commands must be hashed.
     pub async fn route(&self, routing: &mut Routing, commands: &[Command], data: &[u8]) {
         routing.check_guard(commands);
         let deadline = Instant::now() + self.config.patience;
-        while !routing.has_next() {
+        while !routing.has_next() && routing.missing_room().is_none() {
+            let wanted_before = routing.wanted_by_next();
             let (known, master) = (self.directory.revision(), self.master());
             let groups = routing.plan(
                 &known.map,
@@ -37,7 +39,8 @@ impl Cluster {
             for (reply, group) in join_all(calls).await.into_iter().zip(groups) {
                 routing.record(group, commands, reply);
             }
-            if !routing.has_next() && !self.pause(known.number, deadline).await {
+            let has_progressed = routing.has_next() || routing.wanted_by_next() > wanted_before;
+            if !has_progressed && !self.pause(known.number, deadline).await {
                 routing.give_up();
             }
         }
@@ -55,7 +58,7 @@ impl Cluster {
             group.numbers.iter().map(|&number| commands[number].clone()).collect();
         if group.master == master.id {
             let tickets = Tickets { router: master.id.0, numbers: &group.tickets };
-            return Ok(self.serve(master, &commands, (data, tickets), deadline).await);
+            return Ok(self.serve(master, &commands, (data, tickets), group.room, deadline).await);
         }
         let mut payload = Vec::with_capacity(
             commands.iter().map(|command| (command.key.len + command.value.len) as usize).sum(),
@@ -66,8 +69,9 @@ impl Cluster {
         }
         let (router, tickets) = (master.id, group.tickets.clone());
         let floor = if tickets.is_empty() { 0 } else { master.tickets.floor() };
+        let room = group.room.try_into().unwrap_or(u32::MAX);
         let request =
-            |patience_ms| Request::Forward { commands, router, tickets, floor, patience_ms };
+            |patience_ms| Request::Forward { commands, router, tickets, floor, room, patience_ms };
         self.forward(group.master, deadline, payload.into(), request).await
     }
 

@@ -8,16 +8,17 @@ use super::tickets::{Issue, TicketBook};
 use crate::store::{Command, Failure, Op, Outcome};
 use crate::transport::{CallError, MasterId, Reply, Response};
 
-/// With this many bytes of values waiting for their turn, only the one master that is next is asked.
-const MAX_HELD_LEN: usize = 2 << 20;
-
 /// Reused from batch to batch.
 #[derive(Default)]
 pub struct Routing {
     outcomes: Vec<Option<(Outcome, Bytes)>>,
     /// The first command whose outcome has not been handed out.
     next: usize,
+    /// The bytes of the values that wait for their turn, and the most that there may be.
     held_len: usize,
+    room: usize,
+    /// By command: the length of a value that its master had no room for.
+    wanted: Vec<usize>,
     /// The last outcome that was handed out keeps a guarded command from running.
     halted: bool,
     /// By command: the ticket of a write that may have run, and keeps it until it has an outcome.
@@ -34,6 +35,8 @@ pub struct Group {
     pub numbers: Vec<usize>,
     /// One for each, or empty if none needs any.
     pub tickets: Vec<u64>,
+    /// The most bytes of values in the answer.
+    pub room: usize,
     issue: Option<Issue>,
 }
 
@@ -46,6 +49,7 @@ impl Routing {
     pub fn reset(&mut self, commands: usize, halted: bool) {
         self.outcomes.clear();
         self.outcomes.resize(commands, None);
+        self.wanted.clear();
         self.doubts.clear();
         self.issues.clear();
         (self.next, self.held_len, self.halted) = (0, 0, halted);
@@ -59,7 +63,41 @@ impl Routing {
         Some((outcome, value))
     }
 
-    pub(super) fn has_next(&self) -> bool {
+    /// The length of the value that `pop` would give.
+    pub fn next_value_len(&self) -> usize {
+        self.outcomes[self.next].as_ref().map_or(0, |(_, value)| value.len())
+    }
+
+    /// Limits the bytes of the values that wait for their turn.
+    pub fn set_room(&mut self, bytes: usize) {
+        self.room = bytes;
+    }
+
+    pub fn holds_values(&self) -> bool {
+        self.held_len > 0
+    }
+
+    /// Whether some master has had to leave out a value of this batch.
+    pub fn was_short_of_room(&self) -> bool {
+        !self.wanted.is_empty()
+    }
+
+    /// The room with which the next command could be answered, if that is more than there is.
+    pub fn missing_room(&self) -> Option<usize> {
+        let needed = self.held_len + self.wanted_by_next();
+        (self.wanted_by_next() > 0 && needed > self.room && !self.has_next()).then_some(needed)
+    }
+
+    pub(super) fn wanted_by_next(&self) -> usize {
+        self.wanted_by(self.next)
+    }
+
+    fn wanted_by(&self, number: usize) -> usize {
+        self.wanted.get(number).copied().unwrap_or(0)
+    }
+
+    /// Whether the next command has its outcome.
+    pub fn has_next(&self) -> bool {
         self.outcomes[self.next].is_some()
     }
 
@@ -91,6 +129,7 @@ impl Routing {
             self.give_up();
         }
         let mut groups = self.groups(map, commands);
+        self.share_room(&mut groups);
         for group in &mut groups {
             let needs = |&number: &usize| may_write(&commands[number]);
             let is_needed = if group.master == router {
@@ -120,21 +159,36 @@ impl Routing {
             if commands[number].guarded && number > self.next && !follows {
                 break;
             }
-            let wanted = |&master: &MasterId| {
-                self.held_len < MAX_HELD_LEN || Some(master) == server(self.next)
-            };
-            let Some(master) = server(number).filter(wanted) else { continue };
+            let Some(master) = server(number) else { continue };
             last = Some((number, Some(master)));
             match groups.iter_mut().find(|group| group.master == master) {
                 Some(group) => group.numbers.push(number),
                 None => {
                     let mut numbers = Vec::with_capacity(commands.len() - number);
                     numbers.push(number);
-                    groups.push(Group { master, numbers, tickets: Vec::new(), issue: None });
+                    groups.push(Group {
+                        master,
+                        numbers,
+                        tickets: Vec::new(),
+                        room: 0,
+                        issue: None,
+                    });
                 }
             }
         }
         groups
+    }
+
+    /// Gives the groups even shares of the free room, except that the next command gets what it is known
+    /// to need. A group that could answer nothing with its share is left for a later round.
+    fn share_room(&self, groups: &mut Vec<Group>) {
+        let free = self.room.saturating_sub(self.held_len);
+        let share = free.saturating_sub(self.wanted_by_next()) / groups.len().max(1);
+        groups.retain_mut(|group| {
+            let wanted = self.wanted_by(group.numbers[0]);
+            group.room = if group.numbers[0] == self.next { share + wanted } else { share };
+            wanted <= group.room
+        });
     }
 
     /// For a command that got no answer from its master.
@@ -158,9 +212,13 @@ impl Routing {
         reply: Result<Reply, CallError>,
     ) {
         match reply {
-            Ok((Response::Outcomes(outcomes), values))
+            Ok((Response::Outcomes { outcomes, wanted_room }, values))
                 if outcomes.iter().all(|(_, span)| span.end() <= values.len()) =>
             {
+                if let Some((&number, len)) = group.numbers.get(outcomes.len()).zip(wanted_room) {
+                    self.wanted.resize(self.outcomes.len(), 0);
+                    self.wanted[number] = len as usize;
+                }
                 for (&number, (outcome, span)) in group.numbers.iter().zip(outcomes) {
                     self.held_len += span.len as usize;
                     self.outcomes[number] =

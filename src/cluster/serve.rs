@@ -12,7 +12,9 @@ use super::master::{Master, left};
 use crate::index::SlotSet;
 use crate::log::Busy;
 use crate::store::walk::Query;
-use crate::store::{Command, Failure, Flush, Outcome, Progress, Scratch, Span, Store, Tickets};
+use crate::store::{
+    AnswerRoom, Command, Failure, Flush, Outcome, Progress, Scratch, Span, Store, Tickets,
+};
 use crate::transport::{Reply, Response};
 
 /// Once an answer holds this many bytes of values, the remaining commands are left for the next call.
@@ -54,11 +56,13 @@ impl Cluster {
     }
 
     /// Runs hashed commands, up to the first that cannot run here now, and answers when it is safe.
+    /// The answer has at most `room` bytes of values.
     pub(super) async fn serve(
         &self,
         master: &Master,
         commands: &[Command],
         (data, tickets): (&[u8], Tickets<'_>),
+        room: usize,
         deadline: Instant,
     ) -> Reply {
         let _under_way = master.requests.token();
@@ -80,6 +84,7 @@ impl Cluster {
             values.len() < MAX_ANSWER_LEN
         };
         let (mut progress, mut scratch) = (Progress::default(), Scratch::default());
+        scratch.room = AnswerRoom::new(room);
         loop {
             let (commands, store) = (&commands[..ready], &master.store);
             let execute =
@@ -97,10 +102,13 @@ impl Cluster {
                 break;
             }
         }
-        if outcomes.is_empty() {
+        let wanted_room = scratch.room.wanted().map(|len| len as u32);
+        if outcomes.is_empty() && wanted_room.is_none() {
             (failure.map_or_else(moved, Response::Failed), Bytes::new())
         } else if master.confirm(progress.depends_on, deadline).await {
-            (Response::Outcomes(outcomes), values.into())
+            (Response::Outcomes { outcomes, wanted_room }, values.into())
+        } else if outcomes.is_empty() {
+            (moved(), Bytes::new())
         } else {
             (Response::Failed(Failure::OutcomeUnknown), Bytes::new())
         }

@@ -182,7 +182,7 @@ impl Cluster {
             Request::Forward { router, .. } if self.directory.map().is_dead(router) => {
                 Response::Refused("the router is presumed dead".into())
             }
-            Request::Forward { mut commands, router, tickets, floor, patience_ms }
+            Request::Forward { mut commands, router, tickets, floor, room, patience_ms }
                 if commands.iter().all(|command| is_valid(command, &payload)) =>
             {
                 Command::hash_all(&mut commands, &payload, here.store.index.seed());
@@ -191,7 +191,13 @@ impl Cluster {
                 }
                 let tickets = Tickets { router: router.0, numbers: &tickets };
                 return self
-                    .serve(&here, &commands, (&payload, tickets), deadline(patience_ms))
+                    .serve(
+                        &here,
+                        &commands,
+                        (&payload, tickets),
+                        room as usize,
+                        deadline(patience_ms),
+                    )
                     .await;
             }
             Request::Forward { .. } => Response::Refused("a command is malformed".into()),

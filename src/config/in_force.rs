@@ -32,6 +32,7 @@ impl Config {
             listen: Some(self.listen.iter().map(show).collect()),
             http: self.http.map(|address| address.to_string()),
             memory_limit: Some(Size(self.memory)),
+            buffer_memory: Some(Size(self.buffer_memory)),
             durability: Some(self.durability),
             data_dir: Some(self.data_dir.clone()),
             when_full: Some(self.when_full),

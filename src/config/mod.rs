@@ -7,6 +7,7 @@ mod engine;
 mod in_force;
 mod inheritance;
 mod layers;
+mod memory;
 mod passwords;
 mod peers;
 mod settings;
@@ -29,6 +30,7 @@ use anyhow::{Context, Result, ensure};
 pub use addresses::{Endpoint, resolve, resolve_http};
 pub use choices::{Dialect, Durability, LogFormat, Protocols, WhenFull};
 pub use cluster::{CA_FILE, CERT_FILE, ClusterConfig, EtcdConfig, KEY_FILE, Metadata};
+pub use memory::memory_in_container;
 pub use passwords::Login;
 pub use settings::Settings;
 pub use size::{ByteSize, Megabytes, Size, show_size};
@@ -57,6 +59,8 @@ pub struct Config {
     pub user: Option<String>,
     pub threads: usize,
     pub memory: usize,
+    /// The budget for all connections' buffers.
+    pub buffer_memory: usize,
     pub segment_len: usize,
     pub max_value_len: usize,
     pub cleaner_threads: usize,
@@ -202,7 +206,8 @@ impl Config {
             "segment_size is {}; expected a power of two",
             show_size(segment_len)
         );
-        let memory = settings.memory_limit.map_or(1 << 30, |size| size.0);
+        let memory = settings.memory_limit.or_else(|| memory_in_container(1, settings));
+        let memory = memory.map_or(memory::DEFAULT_MEMORY, |size| size.0);
         let memory_range = memory_range(segment_len);
         let largest_value = segment_len / 4 * 3;
         let max_value_len =
@@ -254,6 +259,11 @@ impl Config {
             daemon: settings.daemon,
             user: settings.user.clone(),
             memory: size_within("memory_limit (-m)", memory, memory_range)?,
+            buffer_memory: size_within(
+                "buffer_memory",
+                settings.buffer_memory.map_or(memory::default_buffer_memory(memory), |size| size.0),
+                memory::BUFFER_MEMORY_RANGE,
+            )?,
             segment_len,
             max_value_len: size_within(
                 "max_item_size (-I)",

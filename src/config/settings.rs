@@ -46,9 +46,13 @@ pub struct Settings {
     #[arg(long, env = "RAMLOG_HTTP", value_name = "ADDR")]
     pub http: Option<String>,
 
-    /// Memory for the log, the index and the cleaner together [default: 1024]
+    /// Memory for the log, the index and the cleaner together [default: 1024, or what fits the container]
     #[arg(short, long, env = "RAMLOG_MEMORY_LIMIT", value_name = "MB")]
     pub memory_limit: Option<Megabytes>,
+
+    /// Memory for all connections' buffers; a bare number is in MB [default: a sixteenth of -m, from 24m to 256m]
+    #[arg(long, env = "RAMLOG_BUFFER_MEMORY", value_name = "SIZE")]
+    pub buffer_memory: Option<Megabytes>,
 
     /// When a write is answered [default: sync]
     #[arg(long, env = "RAMLOG_DURABILITY", value_name = "MODE")]

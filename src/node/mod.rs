@@ -68,6 +68,9 @@ pub fn run(mut config: Config) -> Result<()> {
         config.log_format == LogFormat::Json,
     );
     Access::warnings(&config).iter().for_each(|warning| tracing::warn!("{warning}"));
+    if let Some(warning) = config.container_warning() {
+        tracing::warn!("{warning}");
+    }
     if !config.ignored.is_empty() {
         tracing::info!("accepted, with no effect here: {}", config.ignored.join(", "));
     }
@@ -167,6 +170,7 @@ async fn serve(
     }
     tell_systemd(NotifyState::Ready);
     accepting.spawn(reload_at(hangups, server.clone()));
+    accepting.spawn(server.clone().free_unused_buffers());
     if let Some(watch) = &watch {
         accepting.spawn(watch.clone().run());
     }
@@ -213,6 +217,7 @@ pub fn check(config: &Config) -> Result<Vec<String>> {
         open_metadata(options)?;
     }
     let mut warnings = Access::warnings(config);
+    warnings.extend(config.container_warning());
     warnings.extend(owner::check(config)?.warnings);
     Ok(warnings)
 }

@@ -71,6 +71,12 @@ impl Codec {
         self.replier.is_halted()
     }
 
+    /// The bytes of values that are held back for a reply that merges several outcomes.
+    #[inline]
+    pub fn merged_len(&self) -> usize {
+        self.replier.merged_len()
+    }
+
     /// To be kept before replies that may have to be taken back.
     pub fn bookmark(&self) -> Bookmark {
         Bookmark(self.replier.clone())

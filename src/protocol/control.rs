@@ -53,6 +53,21 @@ pub enum Control {
     Close(&'static str),
 }
 
+impl Control {
+    /// Whether its answer grows with the data or with the clients.
+    pub fn has_long_answer(&self) -> bool {
+        matches!(
+            self,
+            Self::Stats(StatsGroup::Connections)
+                | Self::ScanKeys(_)
+                | Self::ScanPrefixes(_)
+                | Self::PrefixStats(_)
+                | Self::Dump(_)
+                | Self::Export(_)
+        )
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Scan {
     pub cursor: u64,

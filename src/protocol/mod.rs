@@ -104,15 +104,26 @@ pub enum Form {
 }
 
 /// Commands that can run together, each with its form.
-#[derive(Default)]
 pub struct Batch {
+    /// The most commands that the parsers put in it.
+    limit: usize,
     pub commands: Vec<Command>,
     pub forms: Vec<Form>,
     /// Keys that are to be written over their base64 in the input.
     decoded_keys: Vec<(Span, Vec<u8>)>,
 }
 
+impl Default for Batch {
+    fn default() -> Self {
+        Self::with_limit(MAX_BATCH)
+    }
+}
+
 impl Batch {
+    pub fn with_limit(limit: usize) -> Self {
+        Self { limit, commands: Vec::new(), forms: Vec::new(), decoded_keys: Vec::new() }
+    }
+
     #[inline]
     fn push(&mut self, command: Command, form: Form) {
         self.commands.push(command);

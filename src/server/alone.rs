@@ -104,7 +104,8 @@ impl Alone {
         }
     }
 
-    /// Runs the next commands of a batch, until their replies are long. They are then safe to send.
+    /// Runs the next commands of a batch, until their replies are long or `scratch` has no room for a
+    /// value. They are then safe to send.
     pub(super) async fn run(
         &self,
         config: &Config,

@@ -2,22 +2,21 @@
 
 use std::io;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-
+use super::buffers::Buffers;
+use super::channel::Channel;
 use super::clients::Client;
-use super::counters::Counter;
-use super::replies::{MAX_OUTPUT_LEN, Replies};
-use super::stream::{self, Stream};
-use super::worker::{Buffers, Worker};
-use super::{Backend, Server};
+use super::replies::Replies;
+use super::stream::Stream;
+use super::worker::Worker;
+use super::{Alone, Backend, Server};
+use crate::cluster::Cluster;
 use crate::protocol::{Codec, Control, Stop};
-use crate::store::Command;
+use crate::store::{AnswerRoom, Command};
 
-const READ_LEN: usize = 32 << 10;
-/// Above any item. Only a few connections at a time may hold a longer reply.
-const MAX_SHORT_REPLY_LEN: usize = 8 << 20;
+/// The room for a page of keys or of a backup, and for a round of values that are likely to be long.
+const LONG_REPLY_LEN: usize = 1 << 20;
 
 enum Next {
     /// Read on; the request in hand has at least this many bytes.
@@ -28,85 +27,59 @@ enum Next {
 pub struct Connection<'a> {
     server: &'a Server,
     worker: &'a Worker,
-    stream: Stream,
+    channel: Channel<'a>,
     client: Client<'a>,
     codec: Codec,
+    /// The last batch fetched long values from the cluster, so the next is likely to as well.
+    expects_long_values: bool,
 }
 
 impl<'a> Connection<'a> {
     pub fn new(server: &'a Server, worker: &'a Worker, stream: Stream, client: Client<'a>) -> Self {
         let codec =
             if server.config.auth_file.is_some() { Codec::locked() } else { Codec::default() };
-        Self { server, worker, stream, client, codec }
+        let channel = Channel::new(server, worker, stream);
+        Self { server, worker, channel, client, codec, expects_long_values: false }
     }
 
     pub async fn run(mut self) -> io::Result<()> {
-        while self.readable().await? {
-            let mut buffers = self.worker.take_buffers();
+        while self.channel.await_request().await? {
+            let mut buffers = self.worker.buffers.take();
             if !self.serve(&mut buffers).await? {
                 break;
             }
-            self.worker.return_buffers(buffers);
+            self.worker.buffers.give_back(buffers);
         }
-        self.close().await
-    }
-
-    /// False if the client has been silent for too long.
-    async fn readable(&mut self) -> io::Result<bool> {
-        let readable = stream::readable(&mut self.stream);
-        let Some(limit) = self.server.config.idle_timeout else {
-            return readable.await.map(|()| true);
-        };
-        let readable = Box::pin(tokio::time::timeout(limit, readable)).await;
-        self.worker.counters.add(Counter::IdleKicks, readable.is_err().into());
-        readable.map_or(Ok(false), |ready| ready.map(|()| true))
+        self.channel.close().await;
+        Ok(())
     }
 
     /// Answers requests until none is left in hand, or returns false if the connection is over.
     async fn serve(&mut self, buffers: &mut Buffers) -> io::Result<bool> {
-        let (mut wanted, mut long_line) = (0_usize, None);
+        let mut request_len = 0;
         loop {
-            let input = &mut buffers.input;
-            if input.len() > self.server.config.max_value_len + READ_LEN && long_line.is_none() {
-                let Some(turn) = self.server.long_turn().await else {
-                    buffers
-                        .output
-                        .extend(b"SERVER_ERROR too many very long requests at one time\r\n");
-                    return send(&mut self.stream, self.worker, &mut buffers.output)
-                        .await
-                        .map(|()| false);
+            let read = self.channel.read(buffers, request_len).await?;
+            if let Some(read) = read {
+                self.client.note_request();
+                self.worker.busy.fetch_add(1, SeqCst);
+                let next = if read == 0 || self.server.stopping.load(SeqCst) {
+                    Ok(Next::Close)
+                } else {
+                    self.answer(buffers).await
                 };
-                long_line = Some(turn);
+                self.worker.busy.fetch_sub(1, Relaxed);
+                self.worker.busy_poll.on_traffic();
+                let Next::Read(len) = next? else { return Ok(false) };
+                request_len = len.max(buffers.input.len() + 1);
             }
-            // The buffer follows what has arrived, not what the client says will come.
-            let room = wanted.saturating_sub(input.len()).min(input.len()).max(READ_LEN);
-            if input.capacity() - input.len() < room / 2 {
-                input.reserve(room);
-            }
-            let read = (&mut self.stream).take(room as u64).read_buf(input).await?;
-            self.worker.counters.add(Counter::BytesRead, read);
-            self.client.note_request();
-
-            self.worker.busy.fetch_add(1, SeqCst);
-            let next = if read == 0 || self.server.stopping.load(SeqCst) {
-                Ok(Next::Close)
-            } else {
-                self.answer(buffers).await
-            };
-            self.worker.busy.fetch_sub(1, Relaxed);
-            self.worker.busy_poll.on_traffic();
-            let Next::Read(len) = next? else { return Ok(false) };
-            if read == room {
+            // After either, the socket may count as readable still, and this task would never wait.
+            if read.is_none_or(|read| read >= buffers.width.read_len) {
                 tokio::task::yield_now().await;
             }
             if buffers.input.is_empty() {
                 return Ok(true);
             }
-            if buffers.input.len() < READ_LEN && long_line.take().is_some() {
-                buffers.input.shrink_to(2 * READ_LEN);
-            }
-            wanted = len;
-            if !self.readable().await? {
+            if !self.channel.await_rest(buffers, request_len).await? {
                 return Ok(false);
             }
         }
@@ -131,96 +104,119 @@ impl<'a> Connection<'a> {
                 Stop::Control(control) => {
                     let closes = matches!(control, Control::Quit | Control::Close(_));
                     // Boxed, so that its state does not weigh on every connection.
-                    Box::pin(self.control(control, &mut buffers.output)).await?;
+                    Box::pin(self.control(control, buffers)).await?;
                     if closes {
                         break Next::Close;
                     }
                 }
             }
         };
-        buffers.input.drain(..at);
-        send(&mut self.stream, self.worker, &mut buffers.output).await?;
+        self.channel.consume(buffers, at);
+        self.channel.send(buffers).await?;
         Ok(next)
     }
 
-    async fn control(&mut self, control: Control, output: &mut Vec<u8>) -> io::Result<()> {
+    async fn control(&mut self, control: Control, buffers: &mut Buffers) -> io::Result<()> {
         let mut next = Some(control);
         while let Some(control) = next {
+            if control.has_long_answer() {
+                self.channel.make_reply_room(buffers, LONG_REPLY_LEN).await?;
+            }
             let answer;
             (answer, next) = self.server.control(control, self.worker, &self.client).await;
-            self.codec.answer(answer, self.server.config.dialect, output);
-            send_if_long(self.server, &mut self.stream, self.worker, output).await?;
+            self.codec.answer(answer, self.server.config.dialect, &mut buffers.output);
+            self.channel.send_if_long(buffers).await?;
+            self.channel.release_reply_room(buffers);
         }
         Ok(())
     }
 
     async fn execute(&mut self, buffers: &mut Buffers) -> io::Result<()> {
-        let Buffers { input, output, batch, scratch, routing } = buffers;
-        let Self { server, worker, stream, codec, .. } = self;
+        let server = self.server;
         let started = server.config.http.map(|_| Instant::now());
-        Command::hash_all(&mut batch.commands, input, server.seed);
-        let (batch, input) = (&*batch, &input[..]);
-        let mut replies =
-            Replies { batch, input, codec, counters: &worker.counters, output, done: 0 };
+        Command::hash_all(&mut buffers.batch.commands, &buffers.input, server.seed);
         match &server.backend {
-            Backend::Alone(alone) => {
-                let unloadable = alone.prepare(&batch.commands, input).await;
-                while replies.done < batch.commands.len() {
-                    alone.run(&server.config, &mut replies, &unloadable, scratch).await;
-                    send_if_long(server, stream, worker, replies.output).await?;
-                }
-            }
-            Backend::Cluster(cluster) => {
-                routing.reset(batch.commands.len(), replies.codec.is_halted());
-                while replies.done < batch.commands.len() {
-                    match routing.pop() {
-                        Some((outcome, value)) if replies.add(outcome, &value) => {}
-                        Some(_) => send_if_long(server, stream, worker, replies.output).await?,
-                        None => Box::pin(cluster.route(routing, &batch.commands, input)).await,
-                    }
-                }
-            }
+            Backend::Alone(alone) => self.execute_alone(alone, buffers).await?,
+            Backend::Cluster(cluster) => self.execute_in(cluster, buffers).await?,
         }
-        started.inspect(|started| worker.latencies.record(started.elapsed(), batch.commands.len()));
+        self.channel.release_reply_room(buffers);
+        if let Some(started) = started {
+            self.worker.latencies.record(started.elapsed(), buffers.batch.commands.len());
+        }
         Ok(())
     }
 
-    /// Closing with input unread would reset the connection, and could take the last reply with it.
-    async fn close(mut self) -> io::Result<()> {
-        let close = async {
-            self.stream.shutdown().await?;
-            tokio::io::copy(&mut self.stream, &mut tokio::io::sink()).await
-        };
-        let _ = Box::pin(tokio::time::timeout(Duration::from_secs(1), close)).await;
+    async fn execute_alone(&mut self, alone: &Alone, buffers: &mut Buffers) -> io::Result<()> {
+        let unloadable = alone.prepare(&buffers.batch.commands, &buffers.input).await;
+        let mut done = 0;
+        while done < buffers.batch.commands.len() {
+            buffers.scratch.room = AnswerRoom::new(buffers.reply_room());
+            let mut replies = Replies {
+                batch: &buffers.batch,
+                input: &buffers.input,
+                codec: &mut self.codec,
+                counters: &self.worker.counters,
+                output: &mut buffers.output,
+                send_len: buffers.width.reply_len,
+                done,
+            };
+            alone.run(&self.server.config, &mut replies, &unloadable, &mut buffers.scratch).await;
+            done = replies.done;
+            buffers.merged_len = self.codec.merged_len();
+            self.channel.send_if_long(buffers).await?;
+            if let Some(len) = buffers.scratch.room.wanted() {
+                Box::pin(self.channel.make_reply_room(buffers, len)).await?;
+                self.channel.expect_value(buffers, len);
+            }
+        }
         Ok(())
     }
-}
 
-async fn send_if_long(
-    server: &Server,
-    stream: &mut Stream,
-    worker: &Worker,
-    output: &mut Vec<u8>,
-) -> io::Result<()> {
-    if output.len() >= MAX_OUTPUT_LEN {
-        let turn = (output.len() > MAX_SHORT_REPLY_LEN).then(|| Box::pin(server.long_turn()));
-        let turn = match turn {
-            Some(turn) => Some(turn.await.ok_or(io::Error::other("too many very long replies"))?),
-            None => None,
-        };
-        send(stream, worker, output).await?;
-        if turn.is_some() {
-            output.shrink_to_fit();
+    async fn execute_in(&mut self, cluster: &Cluster, buffers: &mut Buffers) -> io::Result<()> {
+        buffers.routing.reset(buffers.batch.commands.len(), self.codec.is_halted());
+        let mut done = 0;
+        let mut values_len = 0;
+        while done < buffers.batch.commands.len() {
+            Box::pin(self.route(cluster, buffers)).await?;
+            let next_len = buffers.routing.next_value_len();
+            self.channel.expect_value(buffers, next_len);
+            let mut replies = Replies {
+                batch: &buffers.batch,
+                input: &buffers.input,
+                codec: &mut self.codec,
+                counters: &self.worker.counters,
+                output: &mut buffers.output,
+                send_len: buffers.width.reply_len,
+                done,
+            };
+            while let Some((outcome, value)) = buffers.routing.pop() {
+                values_len += value.len();
+                if !replies.add(outcome, &value) {
+                    break;
+                }
+            }
+            done = replies.done;
+            buffers.merged_len = self.codec.merged_len();
+            self.channel.send_if_long(buffers).await?;
         }
-        tokio::task::yield_now().await;
+        self.expects_long_values = values_len > buffers.width.reply_len / 2;
+        Ok(())
     }
-    Ok(())
-}
 
-async fn send(stream: &mut Stream, worker: &Worker, output: &mut Vec<u8>) -> io::Result<()> {
-    stream.write_all(output).await?;
-    stream.flush().await?;
-    worker.counters.add(Counter::BytesWritten, output.len());
-    output.clear();
-    Ok(())
+    /// Returns once the next command has its outcome.
+    async fn route(&mut self, cluster: &Cluster, buffers: &mut Buffers) -> io::Result<()> {
+        while !buffers.routing.has_next() {
+            // Asking with room to spare saves a round for each long value.
+            if self.expects_long_values || buffers.routing.was_short_of_room() {
+                self.channel.offer_reply_room(buffers, LONG_REPLY_LEN);
+            }
+            buffers.routing.set_room(buffers.reply_room());
+            if let Some(len) = buffers.routing.missing_room() {
+                self.channel.make_reply_room(buffers, len).await?;
+                buffers.routing.set_room(buffers.reply_room());
+            }
+            cluster.route(&mut buffers.routing, &buffers.batch.commands, &buffers.input).await;
+        }
+        Ok(())
+    }
 }

@@ -42,6 +42,7 @@ counters! {
     AuthErrors "auth_errors"
     SslHandshakeErrors "ssl_handshake_errors"
     IdleKicks "idle_kicks"
+    BufferKicks "buffer_kicks"
     ServerErrors "server_errors"
     TotalItems "total_items"
     BytesRead "bytes_read"

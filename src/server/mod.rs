@@ -2,6 +2,9 @@
 
 mod access;
 mod alone;
+mod budget;
+mod buffers;
+mod channel;
 mod clients;
 mod connection;
 mod control;
@@ -13,6 +16,8 @@ mod replies;
 mod report;
 mod scans;
 mod settings;
+mod spares;
+mod stall;
 mod stats;
 mod stream;
 mod worker;
@@ -25,7 +30,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 use tokio::runtime::Handle;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 pub use access::Access;
 pub use alone::Alone;
@@ -36,18 +41,20 @@ use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::index::Seed;
 use crate::store::Store;
-use crate::sys::{BusyPoll, FileShares, Verbosity, blocking};
+use crate::sys::{BusyPoll, FileShares, Verbosity, blocking, cgroup};
 use crate::tier::Tier;
+use budget::BufferBudget;
+use buffers::BufferStock;
 use clients::Clients;
 use connection::Connection;
 use counters::{Counter, Totals};
 use listener::Accepted;
 use worker::Worker;
 
-/// Connections that may hold a request or a reply longer than any value.
-const MAX_LONG_LINES: usize = 8;
 /// Sockets beyond the clients' share of the files, on which those over the limit are told so.
 const REFUSAL_SOCKETS: usize = 8;
+/// A long buffer that nobody has used for so long is freed.
+const SPARE_LIFE: Duration = Duration::from_secs(1);
 
 pub enum Backend {
     Alone(Alone),
@@ -83,7 +90,7 @@ pub struct Server {
     client_files: usize,
     /// One permit for each socket that has been accepted and is still open.
     sockets: Arc<Semaphore>,
-    long_lines: Semaphore,
+    budget: BufferBudget,
     /// Held while a page of a backup is made.
     exporting: tokio::sync::Mutex<()>,
     counted_before_reset: Mutex<Totals>,
@@ -101,6 +108,10 @@ impl Server {
     ) -> Arc<Self> {
         let client_files = FileShares::current().clients(runtimes.len());
         let sockets = (client_files + REFUSAL_SOCKETS).min(Semaphore::MAX_PERMITS);
+        let budget = BufferBudget::new(config.buffer_memory, cgroup::memory_limit());
+        let wide_bytes = budget.wide_bytes / runtimes.len();
+        let worker =
+            |(runtime, busy_poll)| Worker::new(runtime, busy_poll, BufferStock::new(wide_bytes));
         Arc::new(Self {
             config,
             access: RwLock::new(access),
@@ -108,12 +119,12 @@ impl Server {
             seed: backend.store().index.seed(),
             backend,
             verbosity,
-            workers: runtimes.into_iter().map(Worker::new).collect(),
+            workers: runtimes.into_iter().map(worker).collect(),
             started: Instant::now(),
             clients: Clients::default(),
             client_files,
             sockets: Arc::new(Semaphore::new(sockets)),
-            long_lines: Semaphore::new(MAX_LONG_LINES),
+            budget,
             counted_before_reset: Mutex::default(),
             stopping: AtomicBool::new(false),
         })
@@ -133,6 +144,15 @@ impl Server {
                     tokio::time::sleep(Duration::from_millis(100)).await;
                 }
             }
+        }
+    }
+
+    /// Frees the long buffers that have gone out of use, for as long as it is polled.
+    pub async fn free_unused_buffers(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(SPARE_LIFE).await;
+            self.budget.requests.spares.drop_unused();
+            self.budget.replies.spares.drop_unused();
         }
     }
 
@@ -178,11 +198,6 @@ impl Server {
             Err(error) => tracing::error!("the old passwords and certificates stay: {error:#}"),
         }
         result
-    }
-
-    /// The right to hold a very long request or reply, if it comes in time.
-    async fn long_turn(&self) -> Option<SemaphorePermit<'_>> {
-        tokio::time::timeout(self.config.patience, self.long_lines.acquire()).await.ok()?.ok()
     }
 
     /// Starts no more requests, and gives those under way up to `limit` to be answered.

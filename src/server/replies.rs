@@ -4,15 +4,14 @@ use super::counters::{Counter, Counters};
 use crate::protocol::{Batch, Bookmark, Codec};
 use crate::store::{Failure, Outcome};
 
-/// Replies are sent early at this length. A client that does not read costs this and one reply.
-pub const MAX_OUTPUT_LEN: usize = 128 << 10;
-
 pub struct Replies<'a> {
     pub batch: &'a Batch,
     pub input: &'a [u8],
     pub codec: &'a mut Codec,
     pub counters: &'a Counters,
     pub output: &'a mut Vec<u8>,
+    /// At this length the output is to be sent before more is added.
+    pub send_len: usize,
     /// How many commands have theirs.
     pub done: usize,
 }
@@ -24,7 +23,7 @@ impl Replies<'_> {
         self.counters.count(&self.batch.commands[self.done].op, &outcome);
         self.write(self.done, outcome, value);
         self.done += 1;
-        self.output.len() < MAX_OUTPUT_LEN
+        self.output.len() < self.send_len
     }
 
     #[inline(always)]

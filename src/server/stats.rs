@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::budget::BufferBudget;
 use super::counters::{Counter, NAMES, Totals};
 use super::persistence::on_off;
 use super::{Backend, Server};
@@ -86,6 +87,9 @@ impl Server {
         stat("evicted_unfetched", &store.shedding.evicted_unfetched.load(Relaxed));
         stat("sticky_bytes", &store.sticky_bytes());
         stat("resident_bytes", &resident_bytes());
+        let BufferBudget { requests, replies, .. } = &self.budget;
+        stat("buffer_long_bytes", &(requests.used_bytes() + replies.used_bytes()));
+        stat("buffer_waiters", &(requests.waiting() + replies.waiting()));
         stat("log_lines_dropped", &dropped_log_lines());
         // Monitoring tools expect it, and ramlog never stops listening.
         stat("listen_disabled_num", &0);
@@ -146,6 +150,7 @@ impl Server {
         stat("when_full", &config.when_full.name());
         stat("segment_size", &config.segment_len);
         stat("cleaner_threads", &config.cleaner_threads);
+        stat("buffer_memory", &config.buffer_memory);
         stat("busy_poll_us", &config.busy_poll.as_micros());
         stat("request_timeout_ms", &config.patience.as_millis());
         if let Some(cluster) = &config.cluster {

@@ -21,8 +21,24 @@ pub struct Progress {
 
 impl Store {
     /// Runs hashed commands in order from `progress.done`, until they end, the log is busy, `scratch`
-    /// wants spilled values, or `emit`, which gets each one's number, outcome and value, returns false.
+    /// wants spilled values or more room, or `emit` returns false. That gets each one's number, outcome
+    /// and value.
     pub fn execute(
+        &self,
+        commands: &[Command],
+        data: &[u8],
+        tickets: Tickets<'_>,
+        scratch: &mut Scratch,
+        progress: &mut Progress,
+        emit: &mut impl FnMut(usize, Outcome, &[u8]) -> bool,
+    ) -> Result<(), Busy> {
+        scratch.with_thread_buffers(|scratch| {
+            self.execute_windows(commands, data, tickets, scratch, progress, emit)
+        })
+    }
+
+    #[inline]
+    fn execute_windows(
         &self,
         commands: &[Command],
         data: &[u8],
@@ -52,6 +68,7 @@ impl Store {
             let mut session = Session::new(self, now, pinned, progress.depends_on);
             let mut go_on = Ok(true);
             for command in window {
+                let mut value_len = 0;
                 go_on = if command.guarded && progress.halted {
                     Ok(emit(progress.done, Outcome::Skipped, &[]))
                 } else {
@@ -63,10 +80,12 @@ impl Store {
                         scratch,
                         |outcome, value| {
                             progress.halted = outcome.halts();
+                            value_len = value.len();
                             emit(progress.done, outcome, value)
                         },
                     )
                 };
+                scratch.room.spend(value_len);
                 if go_on.is_ok() {
                     (progress.done, progress.depends_on) = (progress.done + 1, session.depends_on);
                 }
@@ -80,12 +99,15 @@ impl Store {
                 }
                 self.shed_if_short();
             }
+            scratch.answer.clear();
+            scratch.answer.shrink_to(64 << 10);
             if scratch.fetched.is_wanting() {
                 self.want_values(&commands[progress.done + 1..], data, pinned, scratch);
                 return Ok(());
             }
-            scratch.answer.clear();
-            scratch.answer.shrink_to(64 << 10);
+            if scratch.room.wanted().is_some() {
+                return Ok(());
+            }
             if !go_on? {
                 break;
             }

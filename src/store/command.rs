@@ -119,6 +119,15 @@ impl Op {
         }
     }
 
+    /// Whether its outcome comes with the value of a plain item.
+    pub fn answers_with_value(&self) -> bool {
+        match self {
+            Self::Get | Self::GetAndTouch(_) => true,
+            Self::Meta(meta) => matches!(meta.verb, Verb::Fetch(fetch) if fetch.value),
+            _ => false,
+        }
+    }
+
     /// Whether it needs the value of a plain item.
     pub fn reads_value(&self) -> bool {
         let joins = |mode: &Mode| matches!(mode, Mode::Append | Mode::Prepend);

@@ -108,8 +108,7 @@ impl Session<'_> {
             Some((_, (_, header))) if fetch.claims && is_unclaimed(&header) => None,
             Some((cell, found)) => {
                 if fetch.value
-                    && let Some(failure) =
-                        self.store.await_value(key, &found, &mut scratch.fetched)?
+                    && let Some(failure) = self.store.await_value(key, &found, scratch)?
                 {
                     return Ok(Some((Outcome::Failed(failure), None)));
                 }

@@ -1,8 +1,12 @@
 //! A run of commands on a store: finding a key, and the steps by which any command changes one.
 
+use std::cell::RefCell;
+
 use crossbeam_epoch::Guard;
 
-use super::{CollectionId, Command, Failure, Fetched, Op, Outcome, STICKY, Store, Ticket};
+use super::{
+    AnswerRoom, CollectionId, Command, Failure, Fetched, Op, Outcome, STICKY, Store, Ticket,
+};
 use crate::cleaner::Subject;
 use crate::index::{Cell, KeyHash, Locked};
 use crate::log::{
@@ -17,11 +21,31 @@ pub struct Scratch {
     /// The value of an outcome, where that is no item's.
     pub(super) answer: Vec<u8>,
     pub fetched: Fetched,
+    pub room: AnswerRoom,
+}
+
+thread_local! {
+    static THREAD_BUFFERS: RefCell<[Vec<u8>; 3]> = RefCell::default();
 }
 
 impl Scratch {
-    pub fn capacity(&self) -> usize {
-        self.entry.capacity() + self.value.capacity() + self.answer.capacity()
+    /// Lends the thread's buffers for as long as `work` runs. They grow as long as the largest value,
+    /// so a connection that waits must not have its own.
+    #[inline]
+    pub(super) fn with_thread_buffers<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+        self.swap_with_thread();
+        let result = work(self);
+        self.swap_with_thread();
+        result
+    }
+
+    #[inline]
+    fn swap_with_thread(&mut self) {
+        THREAD_BUFFERS.with_borrow_mut(|[entry, value, answer]| {
+            std::mem::swap(&mut self.entry, entry);
+            std::mem::swap(&mut self.value, value);
+            std::mem::swap(&mut self.answer, answer);
+        });
     }
 }
 
@@ -115,7 +139,7 @@ impl<'a> Session<'a> {
         }
         Ok(match self.find(key, command.hash, scratch) {
             Some((cell, found @ (at, header))) => {
-                if let Some(failure) = store.await_value(key, &found, &mut scratch.fetched)? {
+                if let Some(failure) = store.await_value(key, &found, scratch)? {
                     return Ok(emit(Outcome::Failed(failure), &[]));
                 }
                 cell.note_fetched(at);
@@ -184,9 +208,10 @@ impl<'a> Session<'a> {
     ) -> Result<Answer, Busy> {
         let (key, value) = (command.key.of(data), command.value.of(data));
         let (target, live) = self.lock(key, command.hash, scratch);
-        if let Some(found) =
-            live.as_ref().filter(|(_, item)| item.is_stub() && command.op.reads_value())
-            && let Some(failure) = self.store.await_value(key, found, &mut scratch.fetched)?
+        if let Some(found @ (_, item)) = &live
+            && command.op.reads_value()
+            && (item.is_stub() || command.op.answers_with_value())
+            && let Some(failure) = self.store.await_value(key, found, scratch)?
         {
             return Ok((Outcome::Failed(failure), None));
         }

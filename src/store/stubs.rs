@@ -33,15 +33,19 @@ impl Store {
         if header.is_stub() { self.spot(found).value_len() } else { header.value_len }
     }
 
-    /// Why the item's value cannot be had, if so. Busy while it is still to be read.
+    /// Why the item's value cannot be had, if so. Busy while it is still to be read, or has no room.
     #[inline(always)]
     pub(super) fn await_value(
         &self,
         key: &[u8],
         found: &Found,
-        fetched: &mut Fetched,
+        scratch: &mut Scratch,
     ) -> Result<Option<Failure>, Busy> {
-        if found.1.is_stub() { await_entry(key, self.spot(found), fetched) } else { Ok(None) }
+        scratch.room.require(self.value_len(found) as usize)?;
+        if !found.1.is_stub() {
+            return Ok(None);
+        }
+        await_entry(key, self.spot(found), &mut scratch.fetched)
     }
 
     /// The value that has been awaited.
@@ -79,15 +83,18 @@ impl Store {
         pinned: &Guard,
         scratch: &mut Scratch,
     ) {
-        let Scratch { entry, fetched: Fetched { wanted, .. }, .. } = scratch;
-        let mut len: usize = wanted.iter().map(|spot| spot.range().len()).sum();
+        let Scratch { entry, fetched: Fetched { wanted, .. }, room, .. } = scratch;
+        let mut len: usize = wanted.iter().map(|spot| spot.value_len() as usize).sum();
         for command in commands.iter().filter(|command| command.op.reads_value()) {
             if wanted.len() >= MAX_READS || len >= MAX_READ_LEN {
                 return;
             }
             let spot = self.spot_of((command.key.of(data), command.hash), pinned, entry);
             if let Some(spot) = spot.filter(|spot| !wanted.contains(spot)) {
-                len += spot.range().len();
+                len += spot.value_len() as usize;
+                if len > room.left() {
+                    return;
+                }
                 wanted.push(spot);
             }
         }

@@ -1,6 +1,7 @@
 //! The clock and the disk, behind traits, and the few other things asked of the system.
 
 mod busy_poll;
+pub mod cgroup;
 mod clock;
 mod disk;
 mod file_shares;

@@ -115,6 +115,8 @@ pub enum Request {
         tickets: Vec<u64>,
         /// The router will never again send a lower ticket.
         floor: u64,
+        /// The most bytes of values that the answer may have.
+        room: u32,
         patience_ms: u32,
     },
     Flush {
@@ -272,7 +274,11 @@ pub enum Response {
     Sizes(Vec<u64>),
     Census(Census),
     /// For the first so many commands; the others did not run. The payload holds the values.
-    Outcomes(Vec<(Outcome, Span)>),
+    Outcomes {
+        outcomes: Vec<(Outcome, Span)>,
+        /// The length of the next command's value, if there was no room for it.
+        wanted_room: Option<u32>,
+    },
     Flushed {
         found: bool,
     },

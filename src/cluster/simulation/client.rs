@@ -24,6 +24,8 @@ async fn converse(cluster: Arc<Cluster>, mut input: Vec<u8>) -> Vec<String> {
     };
     let (mut codec, mut batch, mut routing, mut at) =
         (Codec::default(), Batch::default(), Routing::default(), 0);
+    // Some connections have so little room that masters must leave values for a later round.
+    let usual_room = if input.len().is_multiple_of(4) { 500 } else { 1 << 20 };
     let mut replies = Vec::new();
     loop {
         let stop = codec.parse(&rules, &mut input, &mut at, &mut batch);
@@ -33,7 +35,10 @@ async fn converse(cluster: Arc<Cluster>, mut input: Vec<u8>) -> Vec<String> {
             let (outcome, value) = loop {
                 match routing.pop() {
                     Some(next) => break next,
-                    None => cluster.route(&mut routing, &batch.commands, &input).await,
+                    None => {
+                        routing.set_room(routing.missing_room().unwrap_or(usual_room));
+                        cluster.route(&mut routing, &batch.commands, &input).await;
+                    }
                 }
             };
             replies.push(Vec::new());

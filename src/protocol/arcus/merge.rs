@@ -71,6 +71,11 @@ impl Merger {
         self.best.get(self.wanted - 1).map(|last| Bkey { hex: self.hex, bytes: last.bkey.clone() })
     }
 
+    /// The bytes of the elements that are still in the running.
+    pub fn held_len(&self) -> usize {
+        self.best.iter().map(|it| it.key.len() + it.line.len()).sum()
+    }
+
     /// False if this tree fails the request; its error is then written.
     pub fn add(&mut self, key: &[u8], outcome: Outcome, value: &[u8], out: &mut Vec<u8>) -> bool {
         const OUT_OF_RANGE: Outcome = Outcome::Status(Status::OutOfRange);

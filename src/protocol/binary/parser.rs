@@ -4,7 +4,7 @@ use bytes::Buf;
 
 use super::{HEADER_LEN, Operation, REQUEST, Tag};
 use crate::config::Login;
-use crate::protocol::{Batch, Control, Form, MAX_BATCH, Rules, Standing, StatsGroup, Stop};
+use crate::protocol::{Batch, Control, Form, Rules, Standing, StatsGroup, Stop};
 use crate::store::{Command, Expiry, Fetch, Meta, Mode, Op, Span, Step, Verb};
 
 /// After this the bytes cannot be trusted to be packets.
@@ -36,7 +36,7 @@ impl Parser {
     ) -> Stop {
         let skipped = self.skip.min(input.len() - *at);
         (*at, self.skip) = (*at + skipped, self.skip - skipped);
-        while batch.commands.len() < MAX_BATCH {
+        while batch.commands.len() < batch.limit {
             match self.packet((rules, standing), input, at, batch) {
                 Ok(command) => batch.push(command, Form::Binary(self.last_tag)),
                 Err(stop) => return stop,

@@ -6,7 +6,7 @@ use super::unread::Unread;
 use super::words::Words;
 use super::{Replier, admin, classic};
 use crate::config::Dialect;
-use crate::protocol::{Batch, Control, Ending, Form, MAX_BATCH, Rules, Stop, arcus, meta};
+use crate::protocol::{Batch, Control, Ending, Form, Rules, Stop, arcus, meta};
 use crate::store::{Action, Command, Mode, Op, Selection, Span};
 
 /// Besides the key.
@@ -59,7 +59,7 @@ impl Parser {
         at: &mut usize,
         batch: &mut Batch,
     ) -> Stop {
-        while batch.commands.len() < MAX_BATCH {
+        while batch.commands.len() < batch.limit {
             let step = match self.state {
                 State::Start { searched } => self.request(rules, input, at, searched, batch),
                 State::Keys(_) => self.keys(input, at, batch),
@@ -216,7 +216,7 @@ impl Parser {
             return Err(self.stop_at(refusal, Ending::Reply, Unread::Nothing));
         }
         self.piped = 0;
-        while batch.commands.len() < MAX_BATCH {
+        while batch.commands.len() < batch.limit {
             let key = words.span().expect("a key follows");
             let last = !words.has_more();
             batch.push(
@@ -237,7 +237,7 @@ impl Parser {
     /// Adds keys until their list or the batch ends.
     fn keys(&mut self, input: &[u8], at: &mut usize, batch: &mut Batch) -> Result<(), Stop> {
         let State::Keys(keys) = &mut self.state else { unreachable!("only among keys") };
-        let most = if matches!(keys.form, Form::Tree { .. }) { MAX_TREES } else { MAX_BATCH };
+        let most = if matches!(keys.form, Form::Tree { .. }) { MAX_TREES } else { batch.limit };
         while batch.commands.len() < most {
             let rest = &input[*at..*at + keys.left];
             let len = memchr::memchr(keys.separator, rest).unwrap_or(rest.len());

@@ -27,6 +27,12 @@ impl Replier {
         std::mem::take(&mut self.cut_short)
     }
 
+    /// The bytes of the elements that a merge under way holds.
+    #[inline]
+    pub fn merged_len(&self) -> usize {
+        self.merger.as_ref().map_or(0, |merger| merger.held_len())
+    }
+
     /// No element past this can be part of the merge that is under way.
     pub fn merge_bound(&self) -> Option<Bkey> {
         self.merger.as_ref()?.bound()

@@ -110,9 +110,11 @@ impl Session<'_> {
                 }
             }
         };
-        if listed.iter().map(|it| it.len()).sum::<usize>() > MAX_LISTING_LEN {
+        let listing_len = listed.iter().map(|it| it.len()).sum();
+        if listing_len > MAX_LISTING_LEN {
             return Ok(Outcome::Failed(Failure::TooManyElements));
         }
+        scratch.room.require(listing_len)?;
         if heading.id.is_none() && outcome == Outcome::Status(Status::Stored) {
             outcome = Outcome::Status(Status::CreatedStored);
         }
