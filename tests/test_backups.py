@@ -170,7 +170,8 @@ def test_writes_after_the_snapshot_are_named_and_can_be_had(tmp_path, rng):
         assert client.ask(b"delete k1") == b"DELETED"
         original = contents(client)
     with Node() as node, Client(node.port) as client:
-        assert "see --with-command-logs" in succeed("restore", source.dir, *to(node)) and client.get(b"k1") is not None
+        assert "flush the server and restore with --with-command-logs" in succeed("restore", source.dir, *to(node))
+        assert client.get(b"k1") is not None
         assert client.ask(b"flush_all") == b"OK"
         succeed("restore", source.dir, *to(node), "--with-command-logs")
         assert_equal(contents(client), original)
