@@ -249,9 +249,11 @@ class Cluster:
         return ramlog("cluster", "restore-map", "--config", self.config(node), *flags)
 
     def readiness(self, node):
-        """The status and the text of /readyz."""
-        port = self.ports[node] + 1000
-        return http(port, "/readyz") if is_listening(port) else (None, "")
+        """The status and the text of /readyz. There is neither from a node that is down or that starts again."""
+        try:
+            return http(self.ports[node] + 1000, "/readyz")
+        except ConnectionError:
+            return None, ""
 
     def log(self, node):
         path = self.node_dir(node) / "ramlog.log"
