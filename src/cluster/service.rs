@@ -164,8 +164,8 @@ impl Cluster {
             Request::Lookup { master, among, hashes } => {
                 return backup.look_up(master, among, hashes).await;
             }
-            Request::Extend { master, replica, offset } => {
-                backup.extend(master, replica, offset, payload).await
+            Request::Extend { master, replica, offset, then } => {
+                backup.extend(master, replica, offset, payload, then).await
             }
             Request::Borrow { slots, revision, loan } => {
                 return self.lend(&here, slots, revision, loan).await;

@@ -90,6 +90,7 @@ pub enum Request {
         master: MasterId,
         replica: ReplicaId,
         offset: u32,
+        then: Then,
     },
     /// For slots that the map has taken from a live master, by `revision` at the latest.
     Borrow {
@@ -196,6 +197,7 @@ pub enum Part {
     Tail {
         from: u32,
     },
+    FirstEntry,
 }
 
 impl Part {
@@ -203,6 +205,14 @@ impl Part {
     pub fn is_urgent(&self) -> bool {
         !matches!(self, Self::Entries { .. })
     }
+}
+
+/// What becomes of a replica once a recovery has extended it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum Then {
+    StayOpen,
+    /// It has the whole segment.
+    Close,
 }
 
 /// What is asked of a master whose slots are moving away.

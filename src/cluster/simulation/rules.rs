@@ -1,5 +1,6 @@
 //! A scripted scenario for each rule in docs/design.md that concerns a cluster.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -52,6 +53,19 @@ impl World {
 /// Survivors and side segments go whole, in one write.
 fn is_whole_segment(write: &Write) -> bool {
     write.offset == 0 && write.close
+}
+
+/// Writes more than a segment to node 0, up to the first write that gets no answer. Returns the others.
+async fn write_until_held(world: &World) -> Expected {
+    let mut expected = Expected::new();
+    let value = "v".repeat(10_000);
+    for key in world.keys_of(0, "key").take(20) {
+        if hangs(&mut world.ask(0, set(&key, &value))).await {
+            return expected;
+        }
+        expected.insert(key, Some(value.clone()));
+    }
+    panic!("no write was held up");
 }
 
 #[test]
@@ -111,7 +125,7 @@ fn a_write_and_its_record_survive_together_or_not_at_all() {
             let (key, backups) = (world.key_of(0), world.head_backups(0));
             let router = (1..4).find(|node| !backups.contains(node)).unwrap();
             world.set(router, &key, "10").await;
-            let header = |(_, node, path): &(u64, usize, std::path::PathBuf)| {
+            let header = |(_, node, path): &(u64, usize, PathBuf)| {
                 world.disk(*node).open(path).unwrap().read(0, 64, &mut Vec::new()).unwrap().to_vec()
             };
             let before: Vec<_> =
@@ -250,25 +264,104 @@ fn a_full_master_goes_on_cleaning() {
 fn a_head_is_closed_after_the_next_opens_and_before_that_takes_data() {
     for holds_close in [false, true] {
         scenario(async |world| {
-            let (mut expected, held) = (Expected::new(), Arc::new(Mutex::new(false)));
+            let held = Arc::new(Mutex::new(false));
             let seen = held.clone();
             world.filter_writes(Fate::Hold, move |_, write| {
                 let holds = if holds_close { write.close } else { write.offset == 0 };
                 *seen.lock() |= holds;
                 holds
             });
-            let value = "v".repeat(10_000);
-            for key in world.keys_of(0, "key").take(20) {
-                if hangs(&mut world.ask(0, set(&key, &value))).await {
-                    break;
-                }
-                expected.insert(key, Some(value.clone()));
-            }
+            let expected = write_until_held(world).await;
             assert!(*held.lock());
             world.lose(0).await;
             world.verify(&expected).await;
         });
     }
+}
+
+/// Crashes node 0 when one backup has closed its head and the other has not. Returns what was
+/// acknowledged, the backup that has closed it, and that backup's file. No recovery can load entries
+/// until the world is healed.
+async fn crash_while_closing(world: &World) -> (Expected, usize, PathBuf) {
+    let (_, closer, path) = world.replicas(world.id(0)).pop().unwrap();
+    world.filter(move |from, to, request| match request {
+        Request::Write { write, .. } if from == 0 && write.close && to != closer => Fate::Hold,
+        Request::Fetch { part: Part::Entries { .. }, .. } => Fate::Hold,
+        _ => Fate::Pass,
+    });
+    let expected = write_until_held(world).await;
+    world.crash(0);
+    (expected, closer, path)
+}
+
+#[test]
+fn a_half_closed_head_survives_damage_to_its_closed_copy() {
+    scenario_with(settings(5), async |world| {
+        let id = world.id(0);
+        let (expected, closer, path) = crash_while_closing(world).await;
+        world.disk(closer).edit(&path, |bytes| bytes[5000] ^= 1);
+        world.until("its log's end", || world.map().member(id).unwrap().end.is_some()).await;
+        world.heal();
+        world.verify(&expected).await;
+    });
+}
+
+#[test]
+fn a_half_closed_head_survives_the_loss_of_its_closed_copy_during_the_recovery() {
+    scenario_with(settings(5), async |world| {
+        let id = world.id(0);
+        let (expected, closer, _) = crash_while_closing(world).await;
+        world.until("its log's end", || world.map().member(id).unwrap().end.is_some()).await;
+        world.crash(closer);
+        world.heal();
+        world.verify(&expected).await;
+    });
+}
+
+/// Crashes node 0 two heads after the present one, and turns one backup's disk back to the present.
+/// Returns what was acknowledged, the backup that still has the old head closed, and that backup's file.
+async fn reopen_an_old_head(world: &World) -> (Expected, usize, PathBuf) {
+    let mut expected = world.fill(0, 10).await;
+    let mut replicas = world.replicas(world.id(0));
+    let (_, closer, path) = replicas.pop().unwrap();
+    let (_, restored, _) = replicas.pop().unwrap();
+    let image = world.disk(restored).copy();
+    let keys: Vec<_> = expected.keys().cloned().collect();
+    // No other node learns how far the log comes, so only the replicas can show it.
+    world.filter(|_, to, request| match request {
+        Request::Ping { .. } if to == 0 => Fate::Hold,
+        _ => Fate::Pass,
+    });
+    world.store(0).log.appender().start_afresh().unwrap();
+    world.write(0, keys, &mut expected).await;
+    world.store(0).log.appender().start_afresh().unwrap();
+    sleep(50).await;
+    world.crash(0);
+    world.crash(restored);
+    world.replace_replicas(restored, &image);
+    world.boot(restored);
+    (expected, closer, path)
+}
+
+#[test]
+fn an_open_copy_from_the_past_does_not_pass_for_a_half_closed_head() {
+    scenario_with(settings(5), async |world| {
+        let (expected, ..) = reopen_an_old_head(world).await;
+        world.verify(&expected).await;
+    });
+}
+
+#[test]
+fn a_later_closed_head_overrules_an_open_one_that_has_no_good_closed_copy() {
+    scenario_with(settings(5), async |world| {
+        let (expected, closer, path) = reopen_an_old_head(world).await;
+        let flip_a_bit = || world.disk(closer).edit(&path, |bytes| bytes[100] ^= 1);
+        flip_a_bit();
+        sleep(10_000).await;
+        assert_eq!(world.unreadable(closer, &expected).await, expected.len());
+        flip_a_bit();
+        world.verify(&expected).await;
+    });
 }
 
 #[test]

@@ -16,20 +16,20 @@ use crate::cluster::map::{ClusterMap, Member};
 use crate::index::SlotSet;
 use crate::log::{Digest, Entries, Kind, SegmentId, Version};
 use crate::store::FlushState;
-use crate::transport::{End, Extent, MasterId, Part, Request, Response};
+use crate::transport::{End, Extent, MasterId, Part, Request, Response, Then};
 
-/// Segments that are asked for their completion records at one time.
-const MAX_ASKED: usize = 32;
+/// Replicas that are asked for a few entries at one time.
+pub(super) const MAX_ASKED: usize = 32;
 /// A lost log's versions are taken to be at most this far above the taker's, so that no CAS token comes
 /// twice. It is what thousands of takeovers would add.
 const LOST_VERSIONS: u64 = 1 << 44;
 
 /// The end of the log, and the copies of the head that reach it.
-struct Tail {
-    end: End,
-    copies: Vec<Located>,
+pub(super) struct Tail {
+    pub end: End,
+    pub copies: Vec<Located>,
     /// Sound copies that end earlier, with their lengths.
-    shorter: Vec<(Located, u32)>,
+    pub shorter: Vec<(Located, u32)>,
     /// In a salvage: the sound beginnings of the segments that have no whole copy.
     remnants: Vec<Stored>,
     digest: Digest,
@@ -56,7 +56,7 @@ impl Tail {
 
 impl Cluster {
     /// Part of a replica and the length that it was taken from; none if the replica is damaged.
-    async fn fetch(
+    pub(super) async fn fetch(
         &self,
         master: MasterId,
         copy: Located,
@@ -73,6 +73,11 @@ impl Cluster {
             }
             _ => Err(copy.silence()),
         }
+    }
+
+    /// Whether every entry of the replica passes its checksum.
+    pub(super) async fn is_sound(&self, master: MasterId, copy: Located) -> Result<bool, Setback> {
+        Ok(self.fetch(master, copy, None, Part::Records { salvage: false }).await?.is_some())
     }
 
     /// Tries the copies in turn.
@@ -109,7 +114,7 @@ impl Takeover<'_> {
         let tail = match dead.end {
             _ if salvage => self.salvage(dead, &mut survey).await?,
             Some(end) => self.tail_at(dead, &survey, end).await?,
-            None => self.choose_tail(dead, &survey).await?,
+            None => self.choose_tail(dead, &mut survey).await?,
         };
         let mut segments =
             survey.segments(tail.end, &tail.copies, &tail.digest).map_err(Setback::NoGoodCopy)?;
@@ -173,7 +178,7 @@ impl Takeover<'_> {
     }
 
     /// The longest of `copies`, or exactly `len` bytes. Each sound copy has every acknowledged write.
-    async fn longest(
+    pub(super) async fn longest(
         &self,
         dead: &Member,
         copies: &[Located],
@@ -236,34 +241,54 @@ impl Takeover<'_> {
             .ok_or(Setback::NoGoodCopy(end.segment))
     }
 
+    /// Gives `copy`, which ends at `offset`, the rest of `tail`. Returns the copy as it is then, or none
+    /// if its disk is failing.
+    pub(super) async fn extend(
+        &self,
+        dead: &Member,
+        tail: &Tail,
+        mut copy: Located,
+        offset: u32,
+        then: Then,
+    ) -> Result<Option<Located>, Setback> {
+        let End { segment, len } = tail.end;
+        let longest = Stored { segment, copies: tail.copies.clone(), len: Some(len) };
+        let missing =
+            self.cluster.fetch_any(dead.id, &longest, Part::Tail { from: offset }).await?;
+        let request = Request::Extend { master: dead.id, replica: copy.info.replica, offset, then };
+        match self
+            .cluster
+            .call(copy.backup.id, request, missing, self.cluster.config.patience)
+            .await
+        {
+            Ok((Response::Done, _)) => {
+                copy.info.len = len;
+                copy.info.closed = then == Then::Close;
+                Ok(Some(copy))
+            }
+            Ok((Response::Refused(reason), _)) => {
+                tracing::warn!("a backup refused: {reason}");
+                Ok(None)
+            }
+            _ => Err(copy.silence()),
+        }
+    }
+
     /// Takes the longest head, gives the other copies what they lack, and fixes that in the map.
-    async fn choose_tail(&self, dead: &Member, survey: &Survey) -> Result<Tail, Setback> {
+    async fn choose_tail(&self, dead: &Member, survey: &mut Survey) -> Result<Tail, Setback> {
+        self.finish_closing(dead, survey).await?;
         let mut tail = self.find_head(dead, survey).await?;
-        if tail.end < survey.least_end {
+        if tail.end < survey.least_end
+            || self.has_later_closed_head(dead, survey, tail.end.segment, &tail.digest).await?
+        {
             return Err(Setback::Stale);
         }
         // While the head's backups are away, a next one that is only just open passes for it. Its
         // digest then lists a segment that is closed nowhere.
         survey.segments(tail.end, &tail.copies, &tail.digest).map_err(Setback::NoGoodCopy)?;
-        let longest = Stored {
-            segment: tail.end.segment,
-            copies: tail.copies.clone(),
-            len: Some(tail.end.len),
-        };
-        for &(copy, offset) in &tail.shorter {
-            let missing =
-                self.cluster.fetch_any(dead.id, &longest, Part::Tail { from: offset }).await?;
-            let request = Request::Extend { master: dead.id, replica: copy.info.replica, offset };
-            match self
-                .cluster
-                .call(copy.backup.id, request, missing, self.cluster.config.patience)
-                .await
-            {
-                Ok((Response::Done, _)) => tail.copies.push(copy),
-                // Its disk is failing, so it counts as lost.
-                Ok((Response::Refused(reason), _)) => tracing::warn!("a backup refused: {reason}"),
-                _ => return Err(copy.silence()),
-            }
+        for (copy, offset) in std::mem::take(&mut tail.shorter) {
+            let extended = self.extend(dead, &tail, copy, offset, Then::StayOpen).await?;
+            tail.copies.extend(extended);
         }
         let fix = |map: &mut ClusterMap| {
             map.member_mut(dead.id).map(|member| *member.end.get_or_insert(tail.end))
@@ -277,11 +302,7 @@ impl Takeover<'_> {
     /// Gives up what cannot be read of the log, and fixes its new end in the map.
     async fn salvage(&self, dead: &Member, survey: &mut Survey) -> Result<Tail, Setback> {
         for copy in survey.copies.values_mut().flatten().filter(|copy| copy.info.closed) {
-            copy.info.closed = self
-                .cluster
-                .fetch(dead.id, *copy, None, Part::Records { salvage: false })
-                .await?
-                .is_some();
+            copy.info.closed = self.cluster.is_sound(dead.id, *copy).await?;
         }
         let name = &dead.name;
         let tail = match self.latest_usable_tail(dead, survey).await? {

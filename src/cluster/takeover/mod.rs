@@ -5,6 +5,7 @@
 //! at any step, or die, and the next starts from the same logs.
 
 mod attempt;
+mod closing;
 mod fetch;
 mod load;
 mod locate;

@@ -48,6 +48,12 @@ impl Survey {
         });
     }
 
+    pub fn remove(&mut self, copy: Located) {
+        if let Some(copies) = self.copies.get_mut(&copy.info.segment) {
+            copies.retain(|&other| other != copy);
+        }
+    }
+
     /// The replicas of each segment that could be the head, from the lowest segment up: those that are
     /// open at a current epoch. One closed copy overrules the open ones, since a close is sent only
     /// once the next head is open.
@@ -58,6 +64,20 @@ impl Survey {
             copies.iter().copied().filter(|copy| copy.info.epoch >= epoch).collect::<Vec<_>>()
         };
         open.map(current).filter(|copies| !copies.is_empty()).collect()
+    }
+
+    /// The replicas of each segment that is closed on one backup, and open at a current epoch on another.
+    pub fn half_closed(&self, epoch: u64) -> Vec<Vec<Located>> {
+        let counts = |copy: &Located| copy.info.closed || copy.info.epoch >= epoch;
+        let is_mixed = |copies: &Vec<Located>| {
+            copies.iter().any(|copy| copy.info.closed)
+                && copies.iter().any(|copy| !copy.info.closed)
+        };
+        let segments = self.copies.values();
+        segments
+            .map(|copies| copies.iter().copied().filter(counts).collect())
+            .filter(is_mixed)
+            .collect()
     }
 
     pub fn has_closed_copy(&self, segment: SegmentId) -> bool {
@@ -130,6 +150,21 @@ mod tests {
             Some(vec![2, 3])
         );
         assert_eq!(head(&[(1, 0, true), (2, 0, false)], 1), None);
+    }
+
+    #[test]
+    fn a_half_closed_segment_has_a_closed_copy_and_an_open_one_at_a_current_epoch() {
+        let replicas = [
+            (1, 0, true),
+            (1, 0, false),
+            (2, 0, true),
+            (2, 1, false),
+            (2, 0, false),
+            (3, 1, false),
+        ];
+        let ids = |copies: Vec<Located>| copies.iter().map(|copy| copy.info.replica.0).collect();
+        let found: Vec<Vec<u64>> = survey(&replicas).half_closed(1).into_iter().map(ids).collect();
+        assert_eq!(found, [[2, 3]]);
     }
 
     #[test]

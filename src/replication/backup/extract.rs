@@ -64,6 +64,7 @@ pub fn extract(
         Part::Elements(hashes) => pick(&|entry| {
             entry.header.kind.is_of_element() && hashes.binary_search(&hash(entry)).is_ok()
         }),
+        Part::FirstEntry => unreachable!("it is read without the rest of the replica"),
         Part::Tail { from } => {
             pick(&|_| false)?;
             Ok((sound.get(*from as usize..).unwrap_or_default().to_vec(), promised))

@@ -294,6 +294,29 @@ impl ReplicaFile {
             .map_err(at_path(&self.path))
     }
 
+    /// Adds the last bytes of the segment to a replica whose master is fenced, and closes it durably.
+    pub fn complete(&self, disk: &dyn Disk, offset: usize, bytes: &[u8]) -> io::Result<()> {
+        let mut listed = self.listed.lock();
+        let old = self.status();
+        let new = Status { len: (offset + bytes.len()) as u32, closed: true, ..old };
+        // Each of the master's successors may ask for this.
+        if old.closed && old.len == new.len {
+            return Ok(());
+        }
+        // The header must not reach the disk ahead of the bytes that it vouches for.
+        self.extend(disk, offset, bytes, true)?;
+        let file = disk.open_to_write(&self.path)?;
+        file.write_at(0, &self.header(new))
+            .and_then(|()| file.sync())
+            .map_err(at_path(&self.path))?;
+        disk.sync_dir(self.path.parent().expect("a replica is in a directory"))?;
+        *listed = true;
+        let mut state = self.state.lock();
+        state.status = new;
+        state.file = None;
+        Ok(())
+    }
+
     fn index_offset(&self) -> u64 {
         HEADER_LEN as u64 + u64::from(self.status().len)
     }

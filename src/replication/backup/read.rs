@@ -12,7 +12,7 @@ use super::{Backup, refused};
 use crate::index::KeyHash;
 use crate::log::{Entries, Entry, SegmentId};
 use crate::sys::blocking;
-use crate::transport::{Extent, MasterId, Part, ReplicaId, Reply, Response};
+use crate::transport::{Extent, MasterId, Part, ReplicaId, Reply, Response, Then};
 
 /// Past this many entries, one read of the whole replica is cheaper than one for each.
 const MAX_SINGLE_READS: usize = 1024;
@@ -43,6 +43,9 @@ impl Backup {
         part: &Part,
     ) -> io::Result<(Vec<u8>, usize)> {
         match part {
+            Part::FirstEntry => {
+                return Ok((file.read_entries(&*self.disk, &[0])?, file.status().len as usize));
+            }
             Part::Completions { floors, .. } => {
                 let index = self.index(file, len)?;
                 if !index.has_completion(|ticket| is_needed(ticket, floors)) {
@@ -214,15 +217,15 @@ impl Backup {
         replica: ReplicaId,
         offset: u32,
         bytes: Bytes,
+        then: Then,
     ) -> Response {
         let this = self.clone();
         let extend = move || {
-            this.replica(master, replica)?.extend(
-                &*this.disk,
-                offset as usize,
-                &bytes,
-                this.always_sync,
-            )
+            let (file, offset) = (this.replica(master, replica)?, offset as usize);
+            match then {
+                Then::StayOpen => file.extend(&*this.disk, offset, &bytes, this.always_sync),
+                Then::Close => file.complete(&*this.disk, offset, &bytes),
+            }
         };
         blocking(extend).await.map_or_else(refused, |()| Response::Done)
     }

@@ -11,7 +11,7 @@ use super::Backup;
 use crate::index::Seed;
 use crate::log::{Draft, Kind, SegmentId, Version};
 use crate::sys::{Disk, DiskFile, ManualClock, SystemDisk};
-use crate::transport::{Extent, Inventory, Keep, MasterId, Part, ReplicaId, Response, Write};
+use crate::transport::{Extent, Inventory, Keep, MasterId, Part, ReplicaId, Response, Then, Write};
 
 const MASTER: MasterId = MasterId(1);
 
@@ -115,6 +115,24 @@ async fn a_torn_tail_is_cut_off_but_damage_to_acknowledged_bytes_is_reported() {
     );
     assert_eq!(sound_len(&open(dir.path()), true).await, Ok(1));
     assert_eq!(std::fs::read(path).unwrap(), bytes);
+}
+
+#[tokio::test]
+async fn each_successor_may_close_a_replica_but_only_at_one_length() {
+    let dir = tempfile::tempdir().unwrap();
+    let backup = open(dir.path());
+    append(&backup, 1, 0, true).await;
+    let close = async |entries: usize| {
+        let rest = entry().repeat(entries).into();
+        backup.extend(MASTER, ReplicaId(1), entry().len() as u32, rest, Then::Close).await
+    };
+    assert!(matches!(close(2).await, Response::Done));
+    assert!(matches!(close(2).await, Response::Done));
+    assert!(matches!(close(1).await, Response::Refused(_)));
+
+    let restarted = open(dir.path());
+    assert!(inventory(&restarted).await.replicas[0].closed);
+    assert_eq!(sound_len(&restarted, false).await, Ok(3));
 }
 
 #[tokio::test]
