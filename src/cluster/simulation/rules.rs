@@ -14,7 +14,7 @@ use super::{hangs, scenario, scenario_with, settings, sleep};
 use crate::cluster::allow_salvage;
 use crate::config::{Durability, Settings};
 use crate::sys::Disk;
-use crate::transport::{Part, Request, Write};
+use crate::transport::{Part, Request, Then, Write};
 
 impl World {
     /// Gives `fate` to the writes of node 0's log that `picks` does.
@@ -318,15 +318,29 @@ fn a_half_closed_head_survives_the_loss_of_its_closed_copy_during_the_recovery()
     });
 }
 
-/// Crashes node 0 two heads after the present one, and turns one backup's disk back to the present.
+#[test]
+fn a_backup_that_hangs_while_it_closes_a_head_does_not_stop_the_recovery() {
+    scenario_with(settings(5), async |world| {
+        let (expected, ..) = crash_while_closing(world).await;
+        world.filter(|from, _, request| match request {
+            Request::Write { .. } if from == 0 => Fate::Hold,
+            Request::Extend { then: Then::Close, .. } => Fate::Hold,
+            _ => Fate::Pass,
+        });
+        world.verify(&expected).await;
+    });
+}
+
+/// Crashes node 0 some heads after the present one, and turns one backup's disk back to the present.
 /// Returns what was acknowledged, the backup that still has the old head closed, and that backup's file.
-async fn reopen_an_old_head(world: &World) -> (Expected, usize, PathBuf) {
+async fn reopen_an_old_head(world: &World, later_heads: usize) -> (Expected, usize, PathBuf) {
     let mut expected = world.fill(0, 10).await;
     let mut replicas = world.replicas(world.id(0));
     let (_, closer, path) = replicas.pop().unwrap();
     let (_, restored, _) = replicas.pop().unwrap();
     let image = world.disk(restored).copy();
-    let keys: Vec<_> = expected.keys().cloned().collect();
+    // Half of the keys stay in the old head, so that the cleaner does not free it.
+    let keys: Vec<_> = expected.keys().take(5).cloned().collect();
     // No other node learns how far the log comes, so only the replicas can show it.
     world.filter(|_, to, request| match request {
         Request::Ping { .. } if to == 0 => Fate::Hold,
@@ -334,7 +348,9 @@ async fn reopen_an_old_head(world: &World) -> (Expected, usize, PathBuf) {
     });
     world.store(0).log.appender().start_afresh().unwrap();
     world.write(0, keys, &mut expected).await;
-    world.store(0).log.appender().start_afresh().unwrap();
+    for _ in 1..later_heads {
+        world.store(0).log.appender().start_afresh().unwrap();
+    }
     sleep(50).await;
     world.crash(0);
     world.crash(restored);
@@ -346,7 +362,7 @@ async fn reopen_an_old_head(world: &World) -> (Expected, usize, PathBuf) {
 #[test]
 fn an_open_copy_from_the_past_does_not_pass_for_a_half_closed_head() {
     scenario_with(settings(5), async |world| {
-        let (expected, ..) = reopen_an_old_head(world).await;
+        let (expected, ..) = reopen_an_old_head(world, 2).await;
         world.verify(&expected).await;
     });
 }
@@ -354,12 +370,35 @@ fn an_open_copy_from_the_past_does_not_pass_for_a_half_closed_head() {
 #[test]
 fn a_later_closed_head_overrules_an_open_one_that_has_no_good_closed_copy() {
     scenario_with(settings(5), async |world| {
-        let (expected, closer, path) = reopen_an_old_head(world).await;
+        let (expected, closer, path) = reopen_an_old_head(world, 2).await;
         let flip_a_bit = || world.disk(closer).edit(&path, |bytes| bytes[100] ^= 1);
         flip_a_bit();
         sleep(10_000).await;
         assert_eq!(world.unreadable(closer, &expected).await, expected.len());
         flip_a_bit();
+        world.verify(&expected).await;
+    });
+}
+
+#[test]
+fn a_head_with_no_good_closed_copy_is_not_the_end_while_the_next_cannot_be_read() {
+    scenario_with(settings(5), async |world| {
+        let id = world.id(0);
+        let (expected, closer, path) = reopen_an_old_head(world, 1).await;
+        let mut damaged = world.replicas(id);
+        let next_head = damaged[damaged.len() - 1].0;
+        damaged.retain(|(segment, node, file)| {
+            *segment == next_head || (*node, file) == (closer, &path)
+        });
+        let flip_bits = || {
+            for (_, node, file) in &damaged {
+                world.disk(*node).edit(file, |bytes| bytes[100] ^= 1);
+            }
+        };
+        flip_bits();
+        sleep(10_000).await;
+        assert_eq!(world.unreadable(closer, &expected).await, expected.len());
+        flip_bits();
         world.verify(&expected).await;
     });
 }

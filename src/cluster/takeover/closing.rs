@@ -4,10 +4,12 @@
 //! closed copies of a segment are replayed, so that head could be left with a single one. A recovery
 //! therefore finishes the close before it fixes the end of the log.
 
+use futures_util::future::join_all;
 use futures_util::{StreamExt, TryStreamExt};
+use tokio::time::timeout;
 
 use super::locate::MAX_ASKED;
-use super::plan::{Located, Survey};
+use super::plan::{Located, Stored, Survey};
 use super::{Setback, Takeover};
 use crate::cluster::map::Member;
 use crate::log::{Digest, Entries, Kind, SegmentId};
@@ -16,33 +18,62 @@ use crate::transport::{Part, Then};
 impl Takeover<'_> {
     /// Closes the open copies of each segment that is closed elsewhere, and notes that in `survey`.
     ///
-    /// A closed copy that is damaged counts as lost. If no other is closed, the segment may be the head.
+    /// If every closed copy is damaged, the segment may be the head.
     pub(super) async fn finish_closing(
         &self,
         dead: &Member,
         survey: &mut Survey,
     ) -> Result<(), Setback> {
-        for copies in survey.half_closed(dead.epoch) {
-            let longest = self.longest(dead, &copies, None, false).await?;
-            let Some(whole) = longest.filter(|tail| tail.copies.iter().any(|it| it.info.closed))
-            else {
-                for &copy in copies.iter().filter(|copy| copy.info.closed) {
-                    if !self.cluster.is_sound(dead.id, copy).await? {
-                        survey.remove(copy);
-                    }
-                }
+        for (segment, copies) in survey.half_closed(dead.epoch) {
+            let (closed, open): (Vec<_>, Vec<_>) = copies.iter().partition(|copy| copy.info.closed);
+            let Some(whole) = self.first_sound(dead, segment, closed).await? else {
+                survey.discard_closed_copies(segment);
                 continue;
             };
-            let complete = whole.copies.iter().map(|&copy| (copy, whole.end.len));
-            let sound: Vec<_> = complete.chain(whole.shorter.iter().copied()).collect();
-            for (copy, len) in sound.into_iter().filter(|(copy, _)| !copy.info.closed) {
-                if let Some(closed) = self.extend(dead, &whole, copy, len, Then::Close).await? {
-                    survey.remove(copy);
-                    survey.add(closed.backup, &[closed.info]);
+            // The recovery can do without the open copies, so a backup whose disk hangs is left out.
+            let patience = self.cluster.config.patience;
+            let closes = open.iter().map(|&copy| timeout(patience, self.close(dead, &whole, copy)));
+            for (&copy, outcome) in open.iter().zip(join_all(closes).await) {
+                if let Ok(Ok(Some(closed))) = outcome {
+                    survey.replace(copy, closed);
                 }
             }
         }
         Ok(())
+    }
+
+    /// The first of the closed copies of `segment` that is sound, or none if all are damaged.
+    async fn first_sound(
+        &self,
+        dead: &Member,
+        segment: SegmentId,
+        closed: Vec<Located>,
+    ) -> Result<Option<Stored>, Setback> {
+        let mut none_found = Ok(None);
+        for copy in closed {
+            match self.cluster.is_sound(dead.id, copy).await {
+                Ok(true) => return Ok(Some(Stored { segment, copies: vec![copy], len: None })),
+                Ok(false) => {}
+                Err(silence) => none_found = Err(silence),
+            }
+        }
+        none_found
+    }
+
+    /// Makes `open` a closed copy like `whole`. Returns none if it is damaged or its disk is failing.
+    async fn close(
+        &self,
+        dead: &Member,
+        whole: &Stored,
+        open: Located,
+    ) -> Result<Option<Located>, Setback> {
+        let records = Part::Records { salvage: false };
+        match self.cluster.fetch(dead.id, open, None, records).await? {
+            Some((_, len)) if u64::from(len) <= whole.stored_len() => {
+                self.extend(dead, whole, open, len, Then::Close).await
+            }
+            _ => Ok(None),
+        }
     }
 
     /// Whether some backup has closed a later head than `head`, whose last digest is `digest`.

@@ -25,11 +25,11 @@ pub(super) const MAX_ASKED: usize = 32;
 const LOST_VERSIONS: u64 = 1 << 44;
 
 /// The end of the log, and the copies of the head that reach it.
-pub(super) struct Tail {
-    pub end: End,
-    pub copies: Vec<Located>,
+struct Tail {
+    end: End,
+    copies: Vec<Located>,
     /// Sound copies that end earlier, with their lengths.
-    pub shorter: Vec<(Located, u32)>,
+    shorter: Vec<(Located, u32)>,
     /// In a salvage: the sound beginnings of the segments that have no whole copy.
     remnants: Vec<Stored>,
     digest: Digest,
@@ -178,7 +178,7 @@ impl Takeover<'_> {
     }
 
     /// The longest of `copies`, or exactly `len` bytes. Each sound copy has every acknowledged write.
-    pub(super) async fn longest(
+    async fn longest(
         &self,
         dead: &Member,
         copies: &[Located],
@@ -216,16 +216,23 @@ impl Takeover<'_> {
     /// head shows that it is: by having data, or by a digest that no longer lists it.
     async fn find_head(&self, dead: &Member, survey: &Survey) -> Result<Tail, Setback> {
         let mut head = Err(Setback::NoHead);
-        let mut later: Option<Digest> = None;
+        let mut later: Option<(SegmentId, Digest)> = None;
         for copies in survey.open_heads(dead.epoch).iter().rev() {
             let segment = copies[0].info.segment;
-            if later.as_ref().is_some_and(|digest| !digest.segments.contains(&segment)) {
+            if later.as_ref().is_some_and(|(_, digest)| !digest.segments.contains(&segment)) {
                 continue;
+            }
+            // A close shows that the next head was opened. Only that head can show that it got no data.
+            if survey.had_closed_copy(segment) {
+                let next_is_empty =
+                    later.is_some_and(|(id, digest)| survey.is_next_head(segment, id, &digest));
+                let tail = self.longest(dead, copies, None, false).await?;
+                return tail.filter(|_| next_is_empty).ok_or(Setback::NoGoodCopy(segment));
             }
             match self.longest(dead, copies, None, false).await? {
                 Some(tail) if tail.has_data => return Ok(tail),
                 Some(tail) => {
-                    later = Some(tail.digest.clone());
+                    later = Some((segment, tail.digest.clone()));
                     head = Ok(tail);
                 }
                 None => head = Err(Setback::NoGoodCopy(segment)),
@@ -241,20 +248,18 @@ impl Takeover<'_> {
             .ok_or(Setback::NoGoodCopy(end.segment))
     }
 
-    /// Gives `copy`, which ends at `offset`, the rest of `tail`. Returns the copy as it is then, or none
+    /// Gives `copy`, which ends at `offset`, the rest of `longest`. Returns the copy as it is then, or none
     /// if its disk is failing.
     pub(super) async fn extend(
         &self,
         dead: &Member,
-        tail: &Tail,
+        longest: &Stored,
         mut copy: Located,
         offset: u32,
         then: Then,
     ) -> Result<Option<Located>, Setback> {
-        let End { segment, len } = tail.end;
-        let longest = Stored { segment, copies: tail.copies.clone(), len: Some(len) };
-        let missing =
-            self.cluster.fetch_any(dead.id, &longest, Part::Tail { from: offset }).await?;
+        let missing = self.cluster.fetch_any(dead.id, longest, Part::Tail { from: offset }).await?;
+        let len = offset + missing.len() as u32;
         let request = Request::Extend { master: dead.id, replica: copy.info.replica, offset, then };
         match self
             .cluster
@@ -286,8 +291,10 @@ impl Takeover<'_> {
         // While the head's backups are away, a next one that is only just open passes for it. Its
         // digest then lists a segment that is closed nowhere.
         survey.segments(tail.end, &tail.copies, &tail.digest).map_err(Setback::NoGoodCopy)?;
+        let End { segment, len } = tail.end;
+        let longest = Stored { segment, copies: tail.copies.clone(), len: Some(len) };
         for (copy, offset) in std::mem::take(&mut tail.shorter) {
-            let extended = self.extend(dead, &tail, copy, offset, Then::StayOpen).await?;
+            let extended = self.extend(dead, &longest, copy, offset, Then::StayOpen).await?;
             tail.copies.extend(extended);
         }
         let fix = |map: &mut ClusterMap| {

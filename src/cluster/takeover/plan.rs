@@ -1,6 +1,6 @@
 //! From the replicas that backups report, which ones are a dead master's log. No I/O.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::Setback;
 use crate::log::{Digest, SegmentId};
@@ -39,6 +39,8 @@ pub struct Survey {
     pub copies: BTreeMap<SegmentId, Vec<Located>>,
     /// Some member knows that the log came at least this far.
     pub least_end: End,
+    /// The segments whose closed copies were all damaged, and are left out of `copies`.
+    discarded: BTreeSet<SegmentId>,
 }
 
 impl Survey {
@@ -48,10 +50,29 @@ impl Survey {
         });
     }
 
-    pub fn remove(&mut self, copy: Located) {
-        if let Some(copies) = self.copies.get_mut(&copy.info.segment) {
-            copies.retain(|&other| other != copy);
+    pub fn replace(&mut self, old: Located, new: Located) {
+        let mut copies = self.copies.get_mut(&old.info.segment).into_iter().flatten();
+        if let Some(copy) = copies.find(|copy| **copy == old) {
+            *copy = new;
         }
+    }
+
+    pub fn discard_closed_copies(&mut self, segment: SegmentId) {
+        if let Some(copies) = self.copies.get_mut(&segment) {
+            copies.retain(|copy| !copy.info.closed);
+            self.discarded.insert(segment);
+        }
+    }
+
+    /// Whether `segment` only looks open because its closed copies were discarded.
+    pub fn had_closed_copy(&self, segment: SegmentId) -> bool {
+        self.discarded.contains(&segment)
+    }
+
+    /// Whether no open head lies between `head` and `later`, whose digest is `digest`.
+    pub fn is_next_head(&self, head: SegmentId, later: SegmentId, digest: &Digest) -> bool {
+        let mut between = digest.segments.iter().filter(|&&id| head < id && id < later);
+        between.all(|&id| self.has_closed_copy(id))
     }
 
     /// The replicas of each segment that could be the head, from the lowest segment up: those that are
@@ -67,16 +88,16 @@ impl Survey {
     }
 
     /// The replicas of each segment that is closed on one backup, and open at a current epoch on another.
-    pub fn half_closed(&self, epoch: u64) -> Vec<Vec<Located>> {
+    pub fn half_closed(&self, epoch: u64) -> Vec<(SegmentId, Vec<Located>)> {
         let counts = |copy: &Located| copy.info.closed || copy.info.epoch >= epoch;
-        let is_mixed = |copies: &Vec<Located>| {
+        let is_mixed = |copies: &[Located]| {
             copies.iter().any(|copy| copy.info.closed)
                 && copies.iter().any(|copy| !copy.info.closed)
         };
-        let segments = self.copies.values();
+        let segments = self.copies.iter();
         segments
-            .map(|copies| copies.iter().copied().filter(counts).collect())
-            .filter(is_mixed)
+            .map(|(&id, copies)| (id, copies.iter().copied().filter(counts).collect::<Vec<_>>()))
+            .filter(|(_, copies)| is_mixed(copies))
             .collect()
     }
 
@@ -153,6 +174,18 @@ mod tests {
     }
 
     #[test]
+    fn a_head_is_not_the_next_if_a_segment_before_it_is_closed_nowhere() {
+        let survey = survey(&[(1, 0, false), (2, 0, true), (3, 0, false), (4, 0, false)]);
+        let is_next = |later: u64| {
+            let segments = (1..=later).map(SegmentId).collect();
+            let digest = Digest { version_ceiling: Version(1), time: 0, segments };
+            survey.is_next_head(SegmentId(1), SegmentId(later), &digest)
+        };
+        assert!(is_next(3));
+        assert!(!is_next(4));
+    }
+
+    #[test]
     fn a_half_closed_segment_has_a_closed_copy_and_an_open_one_at_a_current_epoch() {
         let replicas = [
             (1, 0, true),
@@ -162,7 +195,9 @@ mod tests {
             (2, 0, false),
             (3, 1, false),
         ];
-        let ids = |copies: Vec<Located>| copies.iter().map(|copy| copy.info.replica.0).collect();
+        let ids = |(_, copies): (_, Vec<Located>)| {
+            copies.iter().map(|copy| copy.info.replica.0).collect()
+        };
         let found: Vec<Vec<u64>> = survey(&replicas).half_closed(1).into_iter().map(ids).collect();
         assert_eq!(found, [[2, 3]]);
     }

@@ -215,10 +215,23 @@ impl ReplicaFile {
         let file = Some(self.state.lock())
             .filter(|state| !state.failed)
             .and_then(|state| state.file.clone());
-        let file = file.ok_or_else(|| io::Error::other("the replica takes no more changes"));
+        let file = file.ok_or_else(takes_no_changes);
         file.and_then(|file| change(&*file))
             .map_err(at_path(&self.path))
             .inspect_err(|_| self.state.lock().failed = true)
+    }
+
+    /// As `change`, for a replica that an earlier run may have begun.
+    fn reopen_and_change(
+        &self,
+        disk: &dyn Disk,
+        change: impl FnOnce(&dyn DiskFile) -> io::Result<()>,
+    ) -> io::Result<()> {
+        if self.state.lock().failed {
+            return Err(at_path(&self.path)(takes_no_changes()));
+        }
+        let file = disk.open_to_write(&self.path)?;
+        change(&*file).map_err(at_path(&self.path)).inspect_err(|_| self.state.lock().failed = true)
     }
 
     pub fn append(
@@ -288,10 +301,10 @@ impl ReplicaFile {
         if self.status().closed || offset + bytes.len() > MAX_SEGMENT_LEN {
             return Err(io::Error::other("a write is out of order"));
         }
-        let file = disk.open_to_write(&self.path)?;
-        file.write_at((HEADER_LEN + offset) as u64, bytes)
-            .and_then(|()| if sync { file.sync() } else { Ok(()) })
-            .map_err(at_path(&self.path))
+        self.reopen_and_change(disk, |file| {
+            file.write_at((HEADER_LEN + offset) as u64, bytes)?;
+            if sync { file.sync() } else { Ok(()) }
+        })
     }
 
     /// Adds the last bytes of the segment to a replica whose master is fenced, and closes it durably.
@@ -305,11 +318,11 @@ impl ReplicaFile {
         }
         // The header must not reach the disk ahead of the bytes that it vouches for.
         self.extend(disk, offset, bytes, true)?;
-        let file = disk.open_to_write(&self.path)?;
-        file.write_at(0, &self.header(new))
-            .and_then(|()| file.sync())
-            .map_err(at_path(&self.path))?;
-        disk.sync_dir(self.path.parent().expect("a replica is in a directory"))?;
+        self.reopen_and_change(disk, |file| {
+            file.write_at(0, &self.header(new))?;
+            file.sync()?;
+            disk.sync_dir(self.path.parent().expect("a replica is in a directory"))
+        })?;
         *listed = true;
         let mut state = self.state.lock();
         state.status = new;
@@ -368,4 +381,8 @@ impl ReplicaFile {
             .read(HEADER_LEN as u64, MAX_SEGMENT_LEN, buffer)
             .map_err(at_path(&self.path))
     }
+}
+
+fn takes_no_changes() -> io::Error {
+    io::Error::other("the replica takes no more changes")
 }

@@ -228,3 +228,16 @@ async fn a_failed_sync_is_never_retried_and_trusted() {
     }
     assert!(matches!(append(&backup, 1, 1, true).await, Response::Refused(_)));
 }
+
+#[tokio::test]
+async fn a_failed_sync_of_a_successors_close_is_never_retried_and_trusted() {
+    let dir = tempfile::tempdir().unwrap();
+    let backup =
+        open_on(Arc::new(FailsOnce(AtomicBool::new(false))), dir.path(), ManualClock::new());
+    append(&backup, 1, 0, true).await;
+    for then in [Then::Close, Then::Close, Then::StayOpen] {
+        let (offset, rest) = (entry().len() as u32, entry().into());
+        let response = backup.extend(MASTER, ReplicaId(1), offset, rest, then).await;
+        assert!(matches!(response, Response::Refused(_)));
+    }
+}
