@@ -331,6 +331,45 @@ fn a_backup_that_hangs_while_it_closes_a_head_does_not_stop_the_recovery() {
     });
 }
 
+#[test]
+fn a_half_closed_head_survives_the_loss_of_its_closed_copy_before_the_others_are_closed() {
+    scenario_with(settings(9), async |world| {
+        let (expected, closer, _) = crash_while_closing(world).await;
+        let asked = Arc::new(Mutex::new(false));
+        let seen = asked.clone();
+        world.filter(move |from, to, request| match request {
+            Request::Write { .. } if from == 0 => Fate::Hold,
+            Request::Fetch { part: Part::Tail { .. }, .. } if to == closer => {
+                *seen.lock() = true;
+                Fate::LoseReply
+            }
+            Request::Fetch { part: Part::Entries { .. }, .. } => Fate::Hold,
+            _ => Fate::Pass,
+        });
+        world.until("a read of the closed copy's end", || *asked.lock()).await;
+        sleep(200).await;
+        world.crash(closer);
+        world.heal();
+        world.verify(&expected).await;
+    });
+}
+
+#[test]
+fn a_backup_that_hangs_over_its_shorter_copy_of_the_head_does_not_stop_the_recovery() {
+    scenario(async |world| {
+        let expected = world.fill(0, 10).await;
+        let slow = world.head_backups(0)[0];
+        world.filter(move |from, to, request| match request {
+            Request::Write { .. } if from == 0 && to == slow => Fate::Hold,
+            Request::Extend { .. } => Fate::Hold,
+            _ => Fate::Pass,
+        });
+        assert!(hangs(&mut world.ask(0, set(&world.key_of(0), "unanswered"))).await);
+        world.crash(0);
+        world.verify(&expected).await;
+    });
+}
+
 /// Crashes node 0 some heads after the present one, and turns one backup's disk back to the present.
 /// Returns what was acknowledged, the backup that still has the old head closed, and that backup's file.
 async fn reopen_an_old_head(world: &World, later_heads: usize) -> (Expected, usize, PathBuf) {

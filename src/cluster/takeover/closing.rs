@@ -4,9 +4,8 @@
 //! closed copies of a segment are replayed, so that head could be left with a single one. A recovery
 //! therefore finishes the close before it fixes the end of the log.
 
-use futures_util::future::join_all;
+use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt};
-use tokio::time::timeout;
 
 use super::locate::MAX_ASKED;
 use super::plan::{Located, Stored, Survey};
@@ -30,11 +29,9 @@ impl Takeover<'_> {
                 survey.discard_closed_copies(segment);
                 continue;
             };
-            // The recovery can do without the open copies, so a backup whose disk hangs is left out.
-            let patience = self.cluster.config.patience;
-            let closes = open.iter().map(|&copy| timeout(patience, self.close(dead, &whole, copy)));
-            for (&copy, outcome) in open.iter().zip(join_all(closes).await) {
-                if let Ok(Ok(Some(closed))) = outcome {
+            let closes = open.iter().map(|&copy| self.close(dead, &whole, copy));
+            for (&copy, closed) in open.iter().zip(try_join_all(closes).await?) {
+                if let Some(closed) = closed {
                     survey.replace(copy, closed);
                 }
             }

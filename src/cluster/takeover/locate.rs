@@ -249,7 +249,7 @@ impl Takeover<'_> {
     }
 
     /// Gives `copy`, which ends at `offset`, the rest of `longest`. Returns the copy as it is then, or none
-    /// if its disk is failing.
+    /// if its disk fails or hangs.
     pub(super) async fn extend(
         &self,
         dead: &Member,
@@ -261,11 +261,17 @@ impl Takeover<'_> {
         let missing = self.cluster.fetch_any(dead.id, longest, Part::Tail { from: offset }).await?;
         let len = offset + missing.len() as u32;
         let request = Request::Extend { master: dead.id, replica: copy.info.replica, offset, then };
-        match self
-            .cluster
-            .call(copy.backup.id, request, missing, self.cluster.config.patience)
-            .await
-        {
+        // The call's own limit is longer, which tells a disk that hangs from a connection that breaks.
+        let patience = self.cluster.config.patience;
+        let call = self.cluster.call(copy.backup.id, request, missing, 2 * patience);
+        let Ok(reply) = tokio::time::timeout(patience, call).await else {
+            let address = copy.backup.address;
+            tracing::warn!(
+                "the backup at {address} takes too long to complete a replica; the recovery does without it"
+            );
+            return Ok(None);
+        };
+        match reply {
             Ok((Response::Done, _)) => {
                 copy.info.len = len;
                 copy.info.closed = then == Then::Close;
