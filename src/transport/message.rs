@@ -197,6 +197,7 @@ pub enum Part {
     Tail {
         from: u32,
     },
+    /// It tells a head, which begins with a digest, from any other segment.
     FirstEntry,
 }
 

@@ -3,6 +3,7 @@
 
 mod client;
 mod faults;
+mod half_closed;
 mod metadata;
 #[path = "../../../tests/history/model.rs"]
 mod model;

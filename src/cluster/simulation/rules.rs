@@ -14,7 +14,7 @@ use super::{hangs, scenario, scenario_with, settings, sleep};
 use crate::cluster::allow_salvage;
 use crate::config::{Durability, Settings};
 use crate::sys::Disk;
-use crate::transport::{Part, Request, Then, Write};
+use crate::transport::{Part, Request, Write};
 
 impl World {
     /// Gives `fate` to the writes of node 0's log that `picks` does.
@@ -55,8 +55,9 @@ fn is_whole_segment(write: &Write) -> bool {
     write.offset == 0 && write.close
 }
 
-/// Writes more than a segment to node 0, up to the first write that gets no answer. Returns the others.
-async fn write_until_held(world: &World) -> Expected {
+/// Writes more than a segment to node 0, up to the first write that gets no answer. Returns the
+/// writes that were acknowledged.
+pub(super) async fn write_until_held(world: &World) -> Expected {
     let mut expected = Expected::new();
     let value = "v".repeat(10_000);
     for key in world.keys_of(0, "key").take(20) {
@@ -279,169 +280,6 @@ fn a_head_is_closed_after_the_next_opens_and_before_that_takes_data() {
     }
 }
 
-/// Crashes node 0 when one backup has closed its head and the other has not. Returns what was
-/// acknowledged, the backup that has closed it, and that backup's file. No recovery can load entries
-/// until the world is healed.
-async fn crash_while_closing(world: &World) -> (Expected, usize, PathBuf) {
-    let (_, closer, path) = world.replicas(world.id(0)).pop().unwrap();
-    world.filter(move |from, to, request| match request {
-        Request::Write { write, .. } if from == 0 && write.close && to != closer => Fate::Hold,
-        Request::Fetch { part: Part::Entries { .. }, .. } => Fate::Hold,
-        _ => Fate::Pass,
-    });
-    let expected = write_until_held(world).await;
-    world.crash(0);
-    (expected, closer, path)
-}
-
-#[test]
-fn a_half_closed_head_survives_damage_to_its_closed_copy() {
-    scenario_with(settings(5), async |world| {
-        let id = world.id(0);
-        let (expected, closer, path) = crash_while_closing(world).await;
-        world.disk(closer).edit(&path, |bytes| bytes[5000] ^= 1);
-        world.until("its log's end", || world.map().member(id).unwrap().end.is_some()).await;
-        world.heal();
-        world.verify(&expected).await;
-    });
-}
-
-#[test]
-fn a_half_closed_head_survives_the_loss_of_its_closed_copy_during_the_recovery() {
-    scenario_with(settings(5), async |world| {
-        let id = world.id(0);
-        let (expected, closer, _) = crash_while_closing(world).await;
-        world.until("its log's end", || world.map().member(id).unwrap().end.is_some()).await;
-        world.crash(closer);
-        world.heal();
-        world.verify(&expected).await;
-    });
-}
-
-#[test]
-fn a_backup_that_hangs_while_it_closes_a_head_does_not_stop_the_recovery() {
-    scenario_with(settings(5), async |world| {
-        let (expected, ..) = crash_while_closing(world).await;
-        world.filter(|from, _, request| match request {
-            Request::Write { .. } if from == 0 => Fate::Hold,
-            Request::Extend { then: Then::Close, .. } => Fate::Hold,
-            _ => Fate::Pass,
-        });
-        world.verify(&expected).await;
-    });
-}
-
-#[test]
-fn a_half_closed_head_survives_the_loss_of_its_closed_copy_before_the_others_are_closed() {
-    scenario_with(settings(9), async |world| {
-        let (expected, closer, _) = crash_while_closing(world).await;
-        let asked = Arc::new(Mutex::new(false));
-        let seen = asked.clone();
-        world.filter(move |from, to, request| match request {
-            Request::Write { .. } if from == 0 => Fate::Hold,
-            Request::Fetch { part: Part::Tail { .. }, .. } if to == closer => {
-                *seen.lock() = true;
-                Fate::LoseReply
-            }
-            Request::Fetch { part: Part::Entries { .. }, .. } => Fate::Hold,
-            _ => Fate::Pass,
-        });
-        world.until("a read of the closed copy's end", || *asked.lock()).await;
-        sleep(200).await;
-        world.crash(closer);
-        world.heal();
-        world.verify(&expected).await;
-    });
-}
-
-#[test]
-fn a_backup_that_hangs_over_its_shorter_copy_of_the_head_does_not_stop_the_recovery() {
-    scenario(async |world| {
-        let expected = world.fill(0, 10).await;
-        let slow = world.head_backups(0)[0];
-        world.filter(move |from, to, request| match request {
-            Request::Write { .. } if from == 0 && to == slow => Fate::Hold,
-            Request::Extend { .. } => Fate::Hold,
-            _ => Fate::Pass,
-        });
-        assert!(hangs(&mut world.ask(0, set(&world.key_of(0), "unanswered"))).await);
-        world.crash(0);
-        world.verify(&expected).await;
-    });
-}
-
-/// Crashes node 0 some heads after the present one, and turns one backup's disk back to the present.
-/// Returns what was acknowledged, the backup that still has the old head closed, and that backup's file.
-async fn reopen_an_old_head(world: &World, later_heads: usize) -> (Expected, usize, PathBuf) {
-    let mut expected = world.fill(0, 10).await;
-    let mut replicas = world.replicas(world.id(0));
-    let (_, closer, path) = replicas.pop().unwrap();
-    let (_, restored, _) = replicas.pop().unwrap();
-    let image = world.disk(restored).copy();
-    // Half of the keys stay in the old head, so that the cleaner does not free it.
-    let keys: Vec<_> = expected.keys().take(5).cloned().collect();
-    // No other node learns how far the log comes, so only the replicas can show it.
-    world.filter(|_, to, request| match request {
-        Request::Ping { .. } if to == 0 => Fate::Hold,
-        _ => Fate::Pass,
-    });
-    world.store(0).log.appender().start_afresh().unwrap();
-    world.write(0, keys, &mut expected).await;
-    for _ in 1..later_heads {
-        world.store(0).log.appender().start_afresh().unwrap();
-    }
-    sleep(50).await;
-    world.crash(0);
-    world.crash(restored);
-    world.replace_replicas(restored, &image);
-    world.boot(restored);
-    (expected, closer, path)
-}
-
-#[test]
-fn an_open_copy_from_the_past_does_not_pass_for_a_half_closed_head() {
-    scenario_with(settings(5), async |world| {
-        let (expected, ..) = reopen_an_old_head(world, 2).await;
-        world.verify(&expected).await;
-    });
-}
-
-#[test]
-fn a_later_closed_head_overrules_an_open_one_that_has_no_good_closed_copy() {
-    scenario_with(settings(5), async |world| {
-        let (expected, closer, path) = reopen_an_old_head(world, 2).await;
-        let flip_a_bit = || world.disk(closer).edit(&path, |bytes| bytes[100] ^= 1);
-        flip_a_bit();
-        sleep(10_000).await;
-        assert_eq!(world.unreadable(closer, &expected).await, expected.len());
-        flip_a_bit();
-        world.verify(&expected).await;
-    });
-}
-
-#[test]
-fn a_head_with_no_good_closed_copy_is_not_the_end_while_the_next_cannot_be_read() {
-    scenario_with(settings(5), async |world| {
-        let id = world.id(0);
-        let (expected, closer, path) = reopen_an_old_head(world, 1).await;
-        let mut damaged = world.replicas(id);
-        let next_head = damaged[damaged.len() - 1].0;
-        damaged.retain(|(segment, node, file)| {
-            *segment == next_head || (*node, file) == (closer, &path)
-        });
-        let flip_bits = || {
-            for (_, node, file) in &damaged {
-                world.disk(*node).edit(file, |bytes| bytes[100] ^= 1);
-            }
-        };
-        flip_bits();
-        sleep(10_000).await;
-        assert_eq!(world.unreadable(closer, &expected).await, expected.len());
-        flip_bits();
-        world.verify(&expected).await;
-    });
-}
-
 #[test]
 fn a_head_that_lost_a_backup_is_never_taken_from_that_backup() {
     scenario_with(settings(5), async |world| {
@@ -514,15 +352,9 @@ fn a_listed_segment_without_a_copy_gives_errors_until_one_appears() {
 #[test]
 fn the_next_head_is_not_taken_for_the_end_while_the_heads_backups_are_away() {
     scenario_with(settings(6), async |world| {
-        let (mut expected, backups, value) =
-            (Expected::new(), world.head_backups(0), "v".repeat(10_000));
+        let backups = world.head_backups(0);
         world.filter_writes(Fate::Hold, |_, write| write.close);
-        for key in world.keys_of(0, "key") {
-            if hangs(&mut world.ask(0, set(&key, &value))).await {
-                break;
-            }
-            expected.insert(key, Some(value.clone()));
-        }
+        let expected = write_until_held(world).await;
         [0].iter().chain(&backups).for_each(|&node| world.crash(node));
         sleep(3000).await;
         backups.iter().for_each(|&node| world.boot(node));
@@ -689,6 +521,22 @@ fn a_second_recovery_replays_every_log_of_a_slot_that_was_served_while_loading()
         assert!(world.cleanings(1)[1] > 0 && world.map().needs_log(dead));
         world.crash(1);
         world.heal();
+        world.verify(&expected).await;
+    });
+}
+
+#[test]
+fn a_backup_that_hangs_while_it_extends_its_head_does_not_stop_the_recovery() {
+    scenario(async |world| {
+        let expected = world.fill(0, 10).await;
+        let slow = world.head_backups(0)[0];
+        world.filter(move |from, to, request| match request {
+            Request::Write { .. } if from == 0 && to == slow => Fate::Hold,
+            Request::Extend { .. } => Fate::Hold,
+            _ => Fate::Pass,
+        });
+        assert!(hangs(&mut world.ask(0, set(&world.key_of(0), "unanswered"))).await);
+        world.crash(0);
         world.verify(&expected).await;
     });
 }

@@ -75,7 +75,7 @@ impl Takeover<'_> {
 
     /// Whether some backup has closed a later head than `head`, whose last digest is `digest`.
     ///
-    /// Heads are closed in order. The open copies of `head` are then from a disk of the past.
+    /// Heads are closed in order, so in that case the open copies of `head` come from a restored disk.
     pub(super) async fn has_later_closed_head(
         &self,
         dead: &Member,
@@ -83,7 +83,7 @@ impl Takeover<'_> {
         head: SegmentId,
         digest: &Digest,
     ) -> Result<bool, Setback> {
-        // The digest lists no later head, so what it does list needs no look.
+        // A digest never lists a later head, so only the segments that it omits are read.
         let later = survey.copies.range(head..).filter(|(id, _)| !digest.segments.contains(id));
         let closed: Vec<_> =
             later.flat_map(|(_, copies)| copies).filter(|copy| copy.info.closed).copied().collect();

@@ -222,8 +222,9 @@ impl Takeover<'_> {
             if later.as_ref().is_some_and(|(_, digest)| !digest.segments.contains(&segment)) {
                 continue;
             }
-            // A close shows that the next head was opened. Only that head can show that it got no data.
-            if survey.had_closed_copy(segment) {
+            // This segment was closed somewhere, so the master had opened the next head. The log ends
+            // here only if that head is found and has no data.
+            if survey.has_discarded_copies(segment) {
                 let next_is_empty =
                     later.is_some_and(|(id, digest)| survey.is_next_head(segment, id, &digest));
                 let tail = self.longest(dead, copies, None, false).await?;
@@ -261,7 +262,8 @@ impl Takeover<'_> {
         let missing = self.cluster.fetch_any(dead.id, longest, Part::Tail { from: offset }).await?;
         let len = offset + missing.len() as u32;
         let request = Request::Extend { master: dead.id, replica: copy.info.replica, offset, then };
-        // The call's own limit is longer, which tells a disk that hangs from a connection that breaks.
+        // A broken connection fails the attempt, but a backup that hangs is left out. The call reports
+        // both alike, so it gets a longer limit than the timeout around it.
         let patience = self.cluster.config.patience;
         let call = self.cluster.call(copy.backup.id, request, missing, 2 * patience);
         let Ok(reply) = tokio::time::timeout(patience, call).await else {

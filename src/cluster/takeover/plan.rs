@@ -65,7 +65,7 @@ impl Survey {
     }
 
     /// Whether `segment` only looks open because its closed copies were discarded.
-    pub fn had_closed_copy(&self, segment: SegmentId) -> bool {
+    pub fn has_discarded_copies(&self, segment: SegmentId) -> bool {
         self.discarded.contains(&segment)
     }
 

@@ -221,7 +221,8 @@ impl ReplicaFile {
             .inspect_err(|_| self.state.lock().failed = true)
     }
 
-    /// As `change`, for a replica that an earlier run may have begun.
+    /// Opens the file anew and runs a change, since an earlier run may have begun the replica. After one
+    /// failure, all later changes fail.
     fn reopen_and_change(
         &self,
         disk: &dyn Disk,

@@ -210,7 +210,7 @@ impl Backup {
         Ok((Response::Found { answered, with_elements }, found.into()))
     }
 
-    /// Brings a dead master's head up to the length that its successors have chosen.
+    /// Brings a dead master's head up to the length that its successors have chosen, and closes it if asked.
     pub async fn extend(
         self: &Arc<Self>,
         master: MasterId,
@@ -221,7 +221,8 @@ impl Backup {
     ) -> Response {
         let this = self.clone();
         let extend = move || {
-            let (file, offset) = (this.replica(master, replica)?, offset as usize);
+            let file = this.replica(master, replica)?;
+            let offset = offset as usize;
             match then {
                 Then::StayOpen => file.extend(&*this.disk, offset, &bytes, this.always_sync),
                 Then::Close => file.complete(&*this.disk, offset, &bytes),

@@ -217,11 +217,14 @@ impl Disk for FailsOnce {
     }
 }
 
+fn open_failing_once(dir: &Path) -> Arc<Backup> {
+    open_on(Arc::new(FailsOnce(AtomicBool::new(false))), dir, ManualClock::new())
+}
+
 #[tokio::test]
 async fn a_failed_sync_is_never_retried_and_trusted() {
     let dir = tempfile::tempdir().unwrap();
-    let backup =
-        open_on(Arc::new(FailsOnce(AtomicBool::new(false))), dir.path(), ManualClock::new());
+    let backup = open_failing_once(dir.path());
     append(&backup, 1, 0, true).await;
     for _ in 0..2 {
         assert!(matches!(backup.sync(MASTER, ReplicaId(1)).await, Response::Refused(_)));
@@ -232,12 +235,11 @@ async fn a_failed_sync_is_never_retried_and_trusted() {
 #[tokio::test]
 async fn a_failed_sync_of_a_successors_close_is_never_retried_and_trusted() {
     let dir = tempfile::tempdir().unwrap();
-    let backup =
-        open_on(Arc::new(FailsOnce(AtomicBool::new(false))), dir.path(), ManualClock::new());
+    let backup = open_failing_once(dir.path());
     append(&backup, 1, 0, true).await;
+    let offset = entry().len() as u32;
     for then in [Then::Close, Then::Close, Then::StayOpen] {
-        let (offset, rest) = (entry().len() as u32, entry().into());
-        let response = backup.extend(MASTER, ReplicaId(1), offset, rest, then).await;
+        let response = backup.extend(MASTER, ReplicaId(1), offset, entry().into(), then).await;
         assert!(matches!(response, Response::Refused(_)));
     }
 }
